@@ -1,0 +1,1 @@
+"""Layer 1: algorithms, states, runners and input checks."""

@@ -1,0 +1,165 @@
+"""Turn the parameters and data that people have into arrays, or say why not."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+PyTree = Any
+
+
+class Batch(NamedTuple):
+    """Rows that an optimizer absorbs in one step: `algo.step(state, Batch((xs, ys)))`.
+
+    Every array in `data` has one entry per row along its first axis.
+    """
+
+    data: PyTree
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def same_structure(a: PyTree, b: PyTree) -> bool:
+    return len({jax.tree.structure(a), jax.tree.structure(b)}) == 1
+
+
+def shapes(tree: PyTree) -> str:
+    """A pytree's shapes, for error messages."""
+    return str(jax.tree.map(jnp.shape, tree))
+
+
+def as_array(value: Any, name: str) -> Any:
+    """A JAX array as it is; anything else as a NumPy array of real numbers."""
+    if not isinstance(value, jax.Array):
+        value = _as_numpy(value, name)
+    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+        raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
+    return value
+
+
+def _as_numpy(value: Any, name: str) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray):
+        value = np.ma.filled(value.astype(float), np.nan)
+    array = np.asarray(value)
+    if array.dtype == object and all(_is_number(v) or v is None for v in array.flat):
+        array = array.astype(float)
+    if not (array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number)):
+        raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")
+    if array.dtype.kind in "iu" and array.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if array.min() < limits.min or array.max() > limits.max:
+            return array.astype(float)  # JAX would wrap these around
+    return array
+
+
+def _is_number(value: Any) -> bool:
+    """A plain number, also after `jit` has turned it into a tracer."""
+    if isinstance(value, jax.core.Tracer):
+        return jnp.ndim(value) == 0 and jax.typeof(value).weak_type
+    return isinstance(value, numbers.Real | np.bool_)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(_is_number(v) or _is_list_of_numbers(v) for v in value)
+
+
+def as_data(data: PyTree, name: str) -> PyTree:
+    """Data as a pytree of arrays. Tuples and dicts are structure; a list is an axis."""
+
+    def convert(node: Any) -> PyTree:
+        return _stack(node, name) if isinstance(node, list) else as_array(node, name)
+
+    return jax.tree.map(convert, data, is_leaf=lambda node: isinstance(node, list))
+
+
+def _stack(items: list[Any], name: str) -> PyTree:
+    if all(item is None or isinstance(item, numbers.Real) for item in items):
+        return as_array(items, name)
+    rows = [as_data(item, name) for item in items]
+    stack: Callable[..., Any] = jnp.stack if is_traced(rows) else np.stack
+    try:
+        return jax.tree.map(lambda *leaves: stack(leaves), *rows)
+    except ValueError:
+        found = " and ".join(list(dict.fromkeys(map(shapes, rows)))[:2])
+        raise ValueError(
+            f"{name} holds a list whose items differ in shape: {found}. A list is read as an "
+            "axis; write inputs and observations as a tuple (x, y)."
+        ) from None
+
+
+def as_numbers(tree: PyTree, name: str) -> PyTree:
+    """A pytree of arrays, where only lists of plain numbers become arrays themselves."""
+
+    def convert(node: Any) -> Any:
+        return _stack(node, name) if isinstance(node, list) else as_array(node, name)
+
+    return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
+
+
+def as_params(params: PyTree, name: str = "params") -> PyTree:
+    """Parameters as a pytree of finite arrays that share one float type."""
+    given = [leaf for leaf in jax.tree.leaves(params) if type(leaf) not in (int, float)]
+    arrays = as_numbers(params, name)
+    if sum(leaf.size for leaf in jax.tree.leaves(arrays)) == 0:
+        raise ValueError(f"{name} must hold at least one number, got {params!r}")
+    if not is_traced(arrays) and not all(np.isfinite(a).all() for a in jax.tree.leaves(arrays)):
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    dtype = float_type([as_array(leaf, name) for leaf in given])
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), arrays)
+
+
+def float_type(arrays: list[Any]) -> np.dtype:
+    """The widest float type among the arrays, at least float32; JAX's default if none."""
+    widths = [
+        array.dtype.itemsize
+        for array in arrays
+        if jnp.issubdtype(array.dtype, jnp.floating) and not getattr(array, "weak_type", False)
+    ]
+    return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) > 4 else np.float32)
+
+
+def cast_floats(tree: PyTree, dtype: DTypeLike) -> PyTree:
+    """Bring floats to the working precision, and leave labels and indices alone."""
+    return jax.tree.map(
+        lambda a: jnp.asarray(a, dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree
+    )
+
+
+def count_rows(data: PyTree, name: str) -> int:
+    """The length of the first axis, which all arrays of `data` must share."""
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or () in lengths:
+        raise ValueError(
+            f"{name} must be arrays with one row per datum, all of the same length; "
+            f"got shapes {shapes(data)}"
+        )
+    return int(lengths.pop()[0])
+
+
+def as_rows(datum: PyTree) -> PyTree:
+    """A batch's rows, or a single datum as one row."""
+    if isinstance(datum, Batch):
+        return datum.data
+    return jax.tree.map(lambda leaf: leaf[None], datum)
+
+
+def is_pair(datum: PyTree) -> bool:
+    return isinstance(datum, tuple) and len(datum) == 2
+
+
+def split_datum(datum: PyTree, dtype: DTypeLike) -> tuple[PyTree, Array]:
+    """The inputs (`None` if there are none) and the observation, at the working precision."""
+    x, y = datum if is_pair(datum) else (None, datum)
+    if not isinstance(y, jax.Array | np.ndarray):
+        raise TypeError(
+            "a datum must be an array y or a tuple (x, y) whose y is an array; "
+            f"got the structure {jax.tree.structure(datum)}"
+        )
+    return cast_floats(x, dtype), jnp.asarray(y, dtype)

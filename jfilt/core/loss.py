@@ -1,0 +1,63 @@
+"""Sum a user's loss over a datum or a batch, leaving out missing and broken rows."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.core.inputs import Batch, PyTree, as_rows, count_rows, is_pair
+from jfilt.core.state import State
+from jfilt.core.status import Status, status_if
+from jfilt.kernels.control import select
+
+S = TypeVar("S", bound=State)
+Loss = Callable[[PyTree, PyTree], Array]
+
+
+class Objective(NamedTuple):
+    """`total(params)` sums the loss over `used` rows; `statuses` has an entry for every row."""
+
+    total: Callable[[PyTree], Array]
+    used: Array
+    statuses: Array
+
+    def conclude(self, old: S, new: S, status: Array) -> S:
+        """Count the rows, and keep `new` unless no row was used or its `status` is bad."""
+        status = jnp.where(self.used > 0, status, 0)
+        state = select((self.used > 0) & (status == 0), new, old)
+        return state.tally(self.statuses | status)
+
+
+def objective(loss: Loss, params: PyTree, datum: PyTree) -> Objective:
+    """The sum of `loss` over the rows that are observed and have a finite loss at `params`."""
+    rows = as_rows(datum)
+    size = count_rows(rows, "Batch.data") if isinstance(datum, Batch) else 1
+    dtype = jax.tree.leaves(params)[0].dtype
+
+    def losses(params: PyTree, rows: PyTree) -> Array:
+        return jax.vmap(loss, (None, 0), axis_size=size)(params, rows).astype(dtype)
+
+    observed = jax.vmap(is_observed, axis_size=size)(rows)
+    usable = observed & jnp.isfinite(losses(lax.stop_gradient(params), rows))
+    # Masking a NaN loss would still leave NaN in gradients, so such rows are never evaluated.
+    stand_in = jnp.where(usable, jnp.arange(size), jnp.argmax(usable))
+    rows = jax.tree.map(lambda leaf: _ones_unless(jnp.any(usable), leaf[stand_in]), rows)
+    return Objective(
+        lambda params: jnp.sum(jnp.where(usable, losses(params, rows), 0)),
+        jnp.sum(usable, dtype=dtype),
+        status_if(observed & ~usable, Status.NONFINITE),
+    )
+
+
+def is_observed(datum: PyTree) -> Array:
+    """False if the datum's observation is NaN throughout."""
+    leaves = jax.tree.leaves(datum[1] if is_pair(datum) else datum)
+    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        return jnp.array(True)
+    return ~jnp.all(jnp.array([jnp.all(jnp.isnan(leaf)) for leaf in leaves]))
+
+
+def _ones_unless(keep: Array, leaf: Array) -> Array:
+    return jnp.where(keep, leaf, 1) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

@@ -1,0 +1,97 @@
+"""Numerical failures: their bits, and what to tell the user."""
+
+import enum
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilt.core.inputs import PyTree, is_traced
+from jfilt.core.state import State
+
+
+class Status(enum.IntFlag):
+    """The bits of `state.status`. Once set, a bit stays set."""
+
+    OK = 0
+    NONFINITE = 1
+    CONTRADICTION = 2
+    UNSTABLE = 4
+    NOT_CONVERGED = 8
+
+
+_ADVICE = {
+    Status.NONFINITE: (
+        "a datum, a model's value or derivative, or a traced option was NaN, infinite or out of "
+        "range, so the update was skipped. Check the inputs (NaN means 'missing' only in y) "
+        "and the model's domain, or rescale the problem."
+    ),
+    Status.CONTRADICTION: (
+        "an observation without noise disagreed with what was already known exactly, so it was "
+        "skipped. Give the noise a positive variance."
+    ),
+    Status.UNSTABLE: (
+        "the explicit regularizer step would have overshot, so it was skipped. Use "
+        "scheme='implicit', or a smaller cov, regularize_every or regularizer."
+    ),
+    Status.NOT_CONVERGED: (
+        "an inner solver did not converge, so the update was skipped. Use a smaller step_size "
+        "and a smooth loss that is bounded below."
+    ),
+}
+
+
+class NumericalError(ArithmeticError):
+    """A step failed, and the state holds the last good belief. Raised by `check`."""
+
+
+def status_if(condition: Array, bit: Status) -> Array:
+    return jnp.where(condition, np.int32(bit), np.int32(0))
+
+
+def check(state: PyTree) -> None:
+    """Raise `NumericalError` if any step failed, with the cause, the step and a remedy.
+
+    It takes a state, states stacked by `vmap`, or a pytree that holds states. Inside `jit`
+    nothing can be raised: read `state.status` there.
+
+    >>> import jfilt
+    >>> algo = jfilt.kf_ipm()
+    >>> state = algo.step(algo.init(0.0), (float("inf"), 1.0))
+    >>> jfilt.check(state)  # doctest: +ELLIPSIS
+    Traceback (most recent call last):
+    jfilt.core.status.NumericalError: The first failure was at step 1 (data index 0). NONFINITE...
+    """
+    states = _states_in(state)
+    if not states:
+        raise TypeError(f"state must be a jfilt state, got {type(state).__name__}")
+    if is_traced([found.status for found in states]):
+        raise TypeError("state is traced: call check outside jit and vmap, or read state.status")
+    for found in states:
+        if np.any(found.status):
+            raise NumericalError(_describe(found))
+
+
+def warn_if_unhealthy(state: PyTree) -> None:
+    """Warn the caller of a runner about failed steps, unless the status is traced."""
+    for found in _states_in(state):
+        if not is_traced(found.status) and np.any(found.status):
+            warnings.warn(_describe(found), RuntimeWarning, stacklevel=3)
+
+
+def _states_in(tree: PyTree) -> list[State]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, State))
+    return [node for node in nodes if isinstance(node, State)]
+
+
+def _describe(state: State) -> str:
+    status, failed_at = np.asarray(state.status), np.asarray(state.failed_at)
+    index = int(failed_at[status != 0].min())
+    where = f"The first failure was at step {index + 1} (data index {index})"
+    if status.ndim:
+        member = np.argwhere(failed_at == index)[0].tolist()
+        where += f" of member {member}; {np.count_nonzero(status)} of {status.size} failed"
+    bits = Status(int(np.bitwise_or.reduce(status, axis=None)))
+    return " ".join([f"{where}.", *(f"{bit.name}: {_ADVICE[bit]}" for bit in bits)])

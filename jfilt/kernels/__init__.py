@@ -1,0 +1,1 @@
+"""Layer 0: arrays in, arrays out."""

@@ -1,0 +1,45 @@
+"""Branches that still skip their work under `vmap`."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flags: Array) -> Array:
+    """Whether any flag is set, in any member of an enclosing `vmap`.
+
+    `lax.cond` runs both branches once its predicate is batched. This predicate never is.
+    """
+    return jnp.any(flags)
+
+
+@anywhere.def_vmap
+def _anywhere_batched(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return anywhere(flags), False
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds, else `value`, at almost no cost."""
+    return lax.cond(
+        anywhere(condition), lambda: select(condition, change(value), value), lambda: value
+    )
+
+
+def all_finite(tree: object) -> Array:
+    """Whether a pytree is free of NaN and infinity."""
+    finite = jnp.array(True)
+    for leaf in jax.tree.leaves(tree):
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            finite &= jnp.all(jnp.isfinite(leaf))
+    return finite

@@ -1,0 +1,118 @@
+"""Products and matrix square roots. A root of V is any S with S Sᵀ = V."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.kernels.control import anywhere
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision, which accelerators do not give unasked."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[:, None] * b[None, :]
+
+
+def epsilon(array: Array) -> float:
+    """The relative rounding error of an array's type."""
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """A square root whose gradient at 0 is 0 and not infinite."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def nonzero(x: Array) -> Array:
+    """`x` with its zeros turned to ones: a divisor for numerators that vanish with it."""
+    return jnp.where(x == 0, 1, x)
+
+
+@jax.jit
+def ldl(matrix: Array) -> tuple[Array, Array]:
+    """Factor a positive semidefinite matrix as L diag(D) Lᵀ with det L = 1.
+
+    Each pivot is the coordinate with the largest share of its variance left, so singular
+    matrices need no jitter and units play no part. An indefinite matrix gives NaN in D.
+    """
+    size, eps = len(matrix), epsilon(matrix)
+    scale = nonzero(jnp.abs(jnp.diag(matrix)))
+
+    def eliminate(carry: Any, _: None) -> tuple[Any, None]:
+        rest, unit, pivots, done = carry
+        share = jnp.diag(rest) / scale
+        k = jnp.argmax(jnp.where(done, -jnp.inf, share))
+        pivot = jnp.where(share[k] > size * eps, rest[k, k], 0)
+        done = done.at[k].set(True)
+        column = jnp.where(done | (pivot == 0), 0, rest[:, k] / nonzero(pivot))
+        rest = rest - pivot * outer(column, column)
+        pivot = jnp.where(share[k] >= -(eps**0.5), pivot, jnp.nan)
+        return (rest, unit.at[:, k].add(column), pivots.at[k].set(pivot), done), None
+
+    start = (matrix, jnp.eye(size, dtype=matrix.dtype), 0 * scale, jnp.zeros(size, bool))
+    (_, unit, pivots, _), _ = lax.scan(eliminate, start, length=size)
+    return unit, pivots
+
+
+def psd_root(matrix: Array) -> Array:
+    """A root of a positive semidefinite matrix, singular or not."""
+    unit, pivots = ldl(matrix)
+    return unit * safe_sqrt(pivots)[None, :]
+
+
+def triangular_root(root: Array) -> Array:
+    """The Cholesky factor of `root rootᵀ`, up to the signs of its columns."""
+    return jnp.linalg.qr(root.T, mode="r").T
+
+
+@jax.custom_jvp
+def compress(wide_root: Array) -> Array:
+    """A square root from a wide one, differentiable even where the covariance is singular.
+
+    The derivative is right for anything that depends on the result only through S Sᵀ.
+    """
+    return triangular_root(wide_root)
+
+
+@compress.defjvp
+def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    rotation, upper = jnp.linalg.qr(primals[0].T)
+    return upper.T, matmul(tangents[0], rotation)
+
+
+def convex_root(hessian: Array) -> Array:
+    """A root of a symmetric matrix whose negative curvature is first clipped to zero."""
+    diagonal = jnp.diag(hessian)
+    scale = jnp.sqrt(nonzero(jnp.abs(diagonal)))
+    scaled = hessian / outer(scale, scale)  # so that units do not decide what is clipped
+    # Coordinates that the Hessian ignores should not force the slow branch.
+    ignored = jnp.all(hessian == 0, axis=1)
+    padded = scaled + jnp.diag(ignored.astype(hessian.dtype))
+    pivots = jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(padded))) ** 2
+    root = lax.cond(
+        anywhere(~(pivots > epsilon(hessian) ** 0.5)),
+        lambda: psd_root(_positive_part(scaled)),
+        lambda: jnp.where(ignored[:, None], 0, jnp.linalg.cholesky(padded)),
+    )
+    return scale[:, None] * root
+
+
+@jax.custom_jvp
+def _positive_part(matrix: Array) -> Array:
+    values, vectors = jnp.linalg.eigh(matrix)
+    return matmul(vectors * jnp.maximum(values, 0)[None, :], vectors.T)
+
+
+@_positive_part.defjvp
+def _positive_part_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Divided differences of max(·, 0). Unlike eigh's own rule they allow equal eigenvalues.
+    values, vectors = jnp.linalg.eigh(primals[0])
+    kept, size = jnp.maximum(values, 0), jnp.abs(values)
+    slopes = (kept[:, None] + kept[None, :]) / nonzero(size[:, None] + size[None, :])
+    rotated = matmul(matmul(vectors.T, tangents[0]), vectors)
+    return _positive_part(primals[0]), matmul(matmul(vectors, slopes * rotated), vectors.T)

@@ -1,0 +1,1 @@
+"""Layer 2: methods that minimise a sum over data."""

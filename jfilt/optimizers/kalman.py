@@ -1,0 +1,53 @@
+"""What the Kalman-type optimizers share: their `init`, and the frame around their update."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from jfilt.core.algorithm import Algorithm, Step, assemble, step_through
+from jfilt.core.belief import Outcome
+from jfilt.core.covariance import Covariance
+from jfilt.core.inputs import Batch, PyTree, as_params
+from jfilt.kernels.gaussian import Gaussian
+from jfilt.kernels.total import Total
+from jfilt.optimizers.drift import Drift
+from jfilt.optimizers.regression import Regression, RegressionState, Rows
+from jfilt.optimizers.sweep import extended_sweep
+
+Update = Callable[[Rows, Gaussian], Outcome]
+
+
+def kalman_optimizer(model: Regression, drift: Drift, update: Update | None = None) -> Algorithm:
+    """The optimizer that drifts and then updates. By default its update is the extended one."""
+
+    def init(params: PyTree, cov: PyTree = 1.0) -> RegressionState:
+        return RegressionState.start(**prior_fields(params, cov, drift))
+
+    def absorb(state: RegressionState, datum: PyTree) -> RegressionState:
+        prior = drift.widen(state.belief, state)
+        outcome = (update or Rows.extended_update)(model.rows(state, datum), prior)
+        return state.after(outcome.or_else(state.belief))
+
+    step = with_batches(absorb, drift)
+    sweep = None if update or drift.active else extended_sweep(model, step)
+    return assemble(RegressionState, init, step, sweep)
+
+
+def prior_fields(params: PyTree, cov: PyTree, drift: Drift) -> dict[str, Any]:
+    """The fields of a `RegressionState` that believes N(params, cov)."""
+    mean = as_params(params)
+    root = Covariance(cov, "cov").root(mean)
+    ceiling = drift.ceiling(mean, jnp.sum(root**2, axis=1))
+    return {"mean": mean, "root": root, "evidence": Total.zero(root.dtype), "ceiling": ceiling}
+
+
+def with_batches(absorb: Step, drift: Drift) -> Step:
+    """A step that takes a batch at once, unless the parameters drift between its rows."""
+
+    def step(state: Any, datum: PyTree) -> Any:
+        if isinstance(datum, Batch) and drift.active:
+            return step_through(absorb, state, datum.data)
+        return absorb(state, datum)
+
+    return step

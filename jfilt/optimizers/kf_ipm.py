@@ -1,0 +1,66 @@
+"""KF-IPM: recursive least squares with error bars."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfilt.core.algorithm import Algorithm
+from jfilt.core.inputs import PyTree, same_structure, shapes
+from jfilt.core.options import Scalar
+from jfilt.core.state import flatten
+from jfilt.kernels.linalg import matmul
+from jfilt.optimizers.drift import Drift
+from jfilt.optimizers.kalman import kalman_optimizer
+from jfilt.optimizers.regression import Regression
+
+
+def kf_ipm(
+    *, noise_var: PyTree = 1.0, process_var: PyTree = 0.0, forgetting: Scalar = 1.0
+) -> Algorithm:
+    """Fit y = x·θ + noise. After each datum the state is the exact Gaussian posterior.
+
+        θ ← θ + V x (y - x·θ) / (noise_var + xᵀ V x)
+        V ← V - V x xᵀ V / (noise_var + xᵀ V x)
+
+    This is the incremental proximal method with the covariance V as its metric: equations
+    (2)-(3) of Akyildiz, Chouzenoux, Elvira and Míguez, "A probabilistic incremental proximal
+    gradient method". `batch_size` changes its speed and not its answer.
+
+    Args:
+        noise_var: The variance of y: a scalar, a diagonal or a matrix. It may be 0.
+        process_var: The variance of a random walk that θ takes before each datum.
+        forgetting: In (0, 1]. A datum k steps old counts `forgetting**k` times. A variance
+            that no datum constrains stops growing near 10⁴ times its prior value.
+
+    Returns:
+        An algorithm with `init(params, cov=1.0)`. A datum is `(x, y)`, where x is shaped like
+        the parameters or is a vector over their entries, with y's axes in front.
+
+    >>> import jfilt
+    >>> algo = jfilt.kf_ipm(noise_var=0.01)
+    >>> xs, ys = [[1, 0], [1, 1], [1, 2]], [1.0, 3.1, 4.9]
+    >>> state, _ = jfilt.run(algo, algo.init([0, 0], cov=100), (xs, ys))
+    >>> print(f"slope {state.estimate[1]:.2f} ± {state.std[1]:.2f}")
+    slope 1.95 ± 0.07
+    """
+    return kalman_optimizer(Regression(_linear, noise_var), Drift(process_var, forgetting))
+
+
+def _linear(params: PyTree, x: PyTree) -> Array:
+    flat = flatten(params)
+    return matmul(_design(params, x, len(flat)).astype(flat.dtype), flat)
+
+
+def _design(params: PyTree, x: PyTree, size: int) -> Array:
+    """The inputs with the parameters' entries along their last axis."""
+    if same_structure(x, params):
+        pairs = list(zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True))
+        lead = pairs[0][0].shape[: pairs[0][0].ndim - pairs[0][1].ndim]
+        if all(part.shape == lead + leaf.shape for part, leaf in pairs):
+            return jnp.concatenate([part.reshape(*lead, -1) for part, _ in pairs], axis=-1)
+    if isinstance(x, jax.Array) and x.shape[-1:] == (size,):
+        return x
+    raise ValueError(
+        f"x in a datum (x, y) must be shaped like params, {shapes(params)}, or end in an axis of "
+        f"length {size}; got shape {shapes(x)}"
+    )

@@ -1,0 +1,53 @@
+"""A regularizer's effect on a Gaussian belief, by an explicit or an implicit step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.kernels import gaussian
+from jfilt.kernels.control import all_finite
+from jfilt.kernels.gaussian import Gaussian, Measurement
+from jfilt.kernels.linalg import convex_root, matmul
+
+Penalty = Callable[[Array], Array]
+
+
+def explicit_step(belief: Gaussian, penalty: Penalty, weight: Array) -> tuple[Gaussian, Array]:
+    """θ ← θ - w V ∇g and V ← M V Mᵀ, with M = I - w V ∇²g; and whether that overshoots.
+
+    It overshoots once an eigenvalue of w V ∇²g passes 2.
+    """
+    mean, root = belief
+    gradient, hessian = jax.grad(penalty)(mean), jax.hessian(penalty)(mean)
+    curvature = weight * matmul(root.T, matmul(hessian, root))  # similar to w V ∇²g
+    margin = 2 * jnp.eye(len(mean), dtype=mean.dtype) - lax.stop_gradient(curvature)
+    unstable = all_finite(curvature) & ~all_finite(jnp.linalg.cholesky(margin))
+    mean -= weight * matmul(root, matmul(gradient, root))
+    return Gaussian(mean, root - matmul(root, curvature)), unstable
+
+
+class Quadratic(NamedTuple):
+    """A penalty near `centre`: its gradient there, and a root of its clipped Hessian."""
+
+    centre: Array
+    gradient: Array
+    curvature_root: Array
+
+    @classmethod
+    def of(cls, penalty: Penalty, point: Array) -> "Quadratic":
+        return cls(point, jax.grad(penalty)(point), convex_root(jax.hessian(penalty)(point)))
+
+
+@jax.jit
+def implicit_step(belief: Gaussian, local: Quadratic, weight: Array) -> Gaussian:
+    """V⁻¹ ← V⁻¹ + w ∇²g, then θ ← θ - w V ∇g: the proximal step on a quadratic."""
+    rows = local.curvature_root.T
+    # Adding curvature is observing `rows @ θ` at the centre, with variance 1 / w.
+    noise_std = jnp.full(len(rows), lax.rsqrt(jnp.where(weight > 0, weight, 1)))
+    residual = matmul(rows, local.centre - belief.mean)
+    at_centre = Measurement(rows, residual, noise_std, jnp.full(len(rows), weight > 0))
+    mean, root = gaussian.update(belief, at_centre).belief
+    return Gaussian(mean - weight * matmul(root, matmul(local.gradient, root)), root)

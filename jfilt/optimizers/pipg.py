@@ -1,0 +1,177 @@
+"""PIPG: the extended Kalman optimizer with a regularizer."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfilt.core.algorithm import Algorithm, assemble
+from jfilt.core.covariance import variances
+from jfilt.core.inputs import PyTree
+from jfilt.core.options import as_size, check_choice, scalar_valued
+from jfilt.core.state import flatten, state_class, unflattener
+from jfilt.core.status import Status, status_if
+from jfilt.kernels.control import all_finite, select, when
+from jfilt.kernels.gaussian import Gaussian
+from jfilt.optimizers.drift import Drift
+from jfilt.optimizers.kalman import prior_fields, with_batches
+from jfilt.optimizers.penalty import Penalty, Quadratic, explicit_step, implicit_step
+from jfilt.optimizers.regression import Predict, Regression, RegressionState
+from jfilt.optimizers.sweep import Pauses, extended_sweep
+
+_DEFAULT_PERIOD = 256
+
+
+def pipg(
+    predict: Predict,
+    regularizer: Callable[[Any], Any],
+    *,
+    noise_var: PyTree = 1.0,
+    process_var: PyTree = 0.0,
+    scheme: str = "implicit",
+    regularize_every: int | None = None,
+) -> Algorithm:
+    """Minimise Σ (y - predict(θ, x))²/2 + n·g(θ) over n observed data, with error bars.
+
+    The regularizer g counts once per datum, so divide it by n to have it count once in all.
+    Data are absorbed as in `ekf_ipm`. With γ = 1 / noise_var, and b data since its last turn,
+    the regularizer takes one of two steps:
+
+        implicit:  V⁻¹ ← V⁻¹ + bγ ∇²g,  then  θ ← θ - bγ V ∇g
+        explicit:  θ ← θ - bγ V ∇g,  V ← M V Mᵀ,  with  M = I - bγ V ∇²g
+
+    `scheme="explicit"` is equations (22)-(25) of Akyildiz, Chouzenoux, Elvira and Míguez, "A
+    probabilistic incremental proximal gradient method". Where it would overshoot, the step is
+    left out and `Status.UNSTABLE` is set. The implicit step cannot overshoot, clips negative
+    curvature, and gives exact ridge regression after any number of data.
+
+    Args:
+        predict: `predict(params, x)` for one datum, shaped like y.
+        regularizer: `regularizer(params)`, twice differentiable: see `jfilt.regularizers`.
+        noise_var: The variance of y. If it is not a scalar, γ is one over its mean variance.
+        process_var: The paper's Q, added before each datum.
+        scheme: "implicit" or "explicit".
+        regularize_every: Data between the regularizer's turns, which cost O(d³) against a
+            datum's O(d²). By default the explicit scheme takes every turn, as published, and
+            the implicit one follows data 1, 2, 4, ..., 256 and then every 256th.
+
+    Returns:
+        An algorithm with `init(params, cov=1.0)`.
+
+    >>> import jfilt
+    >>> algo = jfilt.pipg(lambda theta, x: theta * x, jfilt.regularizers.ridge(1.0))
+    >>> state, _ = jfilt.run(algo, algo.init(0.0), ([1, 1, 1], [7.0, 7.0, 7.0]))
+    >>> print(f"{state.estimate:.2f} ± {state.std:.2f}")
+    3.00 ± 0.38
+    """
+    check_choice(scheme, "scheme", ("implicit", "explicit"))
+    model, drift = Regression(predict, noise_var), Drift(process_var)
+    if model.noise.is_zero:
+        raise ValueError("noise_var must be positive, as pipg's step size is 1 / noise_var; got 0")
+    regularizer = scalar_valued(regularizer, "regularizer")
+    period = None if regularize_every is None else as_size(regularize_every, "regularize_every")
+    if scheme == "explicit":
+        return _explicit(model, drift, regularizer, period or 1)
+    return _implicit(model, drift, regularizer, period)
+
+
+@state_class
+class PIPGState(RegressionState):
+    """`weight` is the bγ that the regularizer is owed; its turn is in `rows_left` data."""
+
+    weight: Array
+    rows_left: Array
+
+    def owing(self, met: Array | int, weight: Array) -> Self:
+        return self.replace(rows_left=self.rows_left - met, weight=self.weight + weight)
+
+    def paid(self, belief: Gaussian, status: Array, index: Array, rows_left: Array | int) -> Self:
+        """The state after the regularizer's turn at datum `index`, if that gave a sound belief."""
+        status |= status_if(~all_finite(belief), Status.NONFINITE)
+        state = self.holding(select(status == 0, belief, self.belief)).flag(status, index)
+        return state.replace(weight=jnp.zeros_like(self.weight), rows_left=jnp.int32(rows_left))
+
+
+@state_class
+class ImplicitPIPGState(PIPGState):
+    """Between turns, what users read includes the weight owed, on the last `local` quadratic."""
+
+    local: Quadratic
+
+    def reported(self) -> Gaussian:
+        settled = implicit_step(self.belief, self.local, self.weight)
+        return select((self.weight > 0) & all_finite(settled), settled, self.belief)
+
+
+def _explicit(model: Regression, drift: Drift, regularizer: Penalty, period: int) -> Algorithm:
+    def init(params: PyTree, cov: PyTree = 1.0) -> PIPGState:
+        return PIPGState.start(**_start(params, cov, drift, period))
+
+    def regularize(state: PIPGState) -> PIPGState:
+        belief, unstable = explicit_step(state.belief, _flat(regularizer, state), state.weight)
+        return state.paid(belief, status_if(unstable, Status.UNSTABLE), state.count, period)
+
+    def absorb(state: PIPGState, datum: PyTree) -> PIPGState:
+        rows = model.rows(state, datum)
+        owing = state.owing(len(rows.ys), _weight(model, rows.ys, jnp.sum(rows.observed())))
+        moved = when(owing.rows_left <= 0, regularize, owing)  # (22), and M V Mᵀ of (23)
+        prior = drift.widen(moved.belief, state)  # + Q
+        outcome = rows.extended_update(prior).or_else(state.belief)  # (24)-(25)
+        sound = jnp.any(outcome.statuses == 0)
+        return select(sound, moved, owing.replace(weight=state.weight)).after(outcome)
+
+    return assemble(PIPGState, init, with_batches(absorb, drift))
+
+
+def _implicit(
+    model: Regression, drift: Drift, regularizer: Penalty, period: int | None
+) -> Algorithm:
+    @jax.jit
+    def start(fields: dict[str, Any]) -> ImplicitPIPGState:
+        unflatten = unflattener(fields["mean"])
+        local = Quadratic.of(lambda flat: regularizer(unflatten(flat)), flatten(fields["mean"]))
+        return ImplicitPIPGState.start(**fields, local=local)
+
+    def init(params: PyTree, cov: PyTree = 1.0) -> ImplicitPIPGState:
+        return start(_start(params, cov, drift, period or 1))
+
+    def regularize(state: ImplicitPIPGState) -> ImplicitPIPGState:
+        local = Quadratic.of(_flat(regularizer, state), state.belief.mean)
+        belief = implicit_step(state.belief, local, state.weight)
+        status = status_if(~all_finite(local), Status.NONFINITE)
+        wait = period or jnp.minimum(state.count, _DEFAULT_PERIOD)
+        state = state.replace(local=select(status == 0, local, state.local))
+        return state.paid(belief, status, state.count - 1, wait)
+
+    def resume(state: ImplicitPIPGState, ys: Array, met: Any, used: Array) -> ImplicitPIPGState:
+        state = state.owing(met, _weight(model, ys, used))
+        return when(state.rows_left <= 0, regularize, state)
+
+    def absorb(state: ImplicitPIPGState, datum: PyTree) -> ImplicitPIPGState:
+        rows = model.rows(state, datum)
+        outcome = rows.extended_update(drift.widen(state.belief, state)).or_else(state.belief)
+        used = jnp.sum(rows.observed() & (outcome.statuses == 0))
+        return resume(state.after(outcome), rows.ys, len(rows.ys), used)
+
+    step = with_batches(absorb, drift)
+    early_turns = 0 if period else _DEFAULT_PERIOD.bit_length()
+    pauses = Pauses(period or _DEFAULT_PERIOD, early_turns, lambda state: state.rows_left, resume)
+    sweep = None if drift.active else extended_sweep(model, step, pauses)
+    return assemble(ImplicitPIPGState, init, step, sweep)
+
+
+def _start(params: PyTree, cov: PyTree, drift: Drift, rows_left: int) -> dict[str, Any]:
+    fields = prior_fields(params, cov, drift)
+    weight = jnp.zeros((), fields["root"].dtype)
+    return {**fields, "weight": weight, "rows_left": jnp.int32(rows_left)}
+
+
+def _flat(regularizer: Penalty, state: PIPGState) -> Penalty:
+    return lambda flat: regularizer(unflattener(state.mean)(flat))
+
+
+def _weight(model: Regression, ys: Array, count: Array) -> Array:
+    """bγ for b = `count` rows like those of `ys`."""
+    return count.astype(ys.dtype) / jnp.mean(variances(model.noise.over(ys[0])))
