@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 
-from jfilt.core.inputs import Batch, PyTree, as_data, count_rows
+from jfilt.core.inputs import Batch, PyTree, as_data, count_rows, slice_rows
 from jfilt.core.options import check_callable
 
 Step = Callable[[Any, PyTree], Any]
+Sweep = Callable[[Any, PyTree, int | None], Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,8 +19,9 @@ class Algorithm:
     """A method: `init(...) -> state`, and a pure `step(state, datum) -> state`.
 
     Attributes:
-        sweep: Optionally, a faster `sweep(state, rows) -> state` that equals `step` in a loop
-            over the rows. The runners use it. Leave it out when you wrap or replace `step`.
+        sweep: Optionally, a faster `sweep(state, rows, batch_size) -> state` that equals `step`
+            in a loop over the rows, or over their batches unless `batch_size` is `None`. The
+            runners use it. Leave it out when you wrap or replace `step`.
 
     >>> import jfilt
     >>> running_sum = jfilt.Algorithm(init=lambda: 0.0, step=lambda total, y: total + y)
@@ -30,7 +32,7 @@ class Algorithm:
 
     init: Callable[..., Any]
     step: Step
-    sweep: Step | None = dataclasses.field(default=None, kw_only=True)
+    sweep: Sweep | None = dataclasses.field(default=None, kw_only=True)
     # Compiled runners live and die with the algorithm, which may hold tracers as options.
     _compiled: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
@@ -40,7 +42,7 @@ class Algorithm:
 
 
 def assemble(
-    state_type: type, init: Callable[..., Any], step: Step, sweep: Step | None = None
+    state_type: type, init: Callable[..., Any], step: Step, sweep: Sweep | None = None
 ) -> Algorithm:
     """An `Algorithm` whose step checks and converts its arguments, and compiles once."""
     compiled = jax.jit(step)
@@ -59,13 +61,24 @@ def assemble(
             return state
         return compiled(state, datum)
 
-    def checked_sweep(state: Any, rows: PyTree) -> Any:
+    def checked_sweep(state: Any, rows: PyTree, batch_size: int | None) -> Any:
         check_state(state)
-        return sweep(state, rows) if sweep else step_through(compiled, state, rows)
+        if sweep:
+            return sweep(state, rows, batch_size)
+        return step_through(compiled, state, rows, batch_size)
 
     return Algorithm(init, checked_step, sweep=checked_sweep)
 
 
-def step_through(step: Step, state: Any, rows: PyTree) -> Any:
-    """The state after one step on each row."""
-    return lax.scan(lambda state, row: (step(state, row), None), state, rows)[0]
+def step_through(step: Step, state: Any, rows: PyTree, batch_size: int | None = None) -> Any:
+    """The state after one step on each row, or on each batch of rows."""
+    if batch_size is None:
+        return lax.scan(lambda state, row: (step(state, row), None), state, rows)[0]
+    count = count_rows(rows, "data")
+    whole, rest = divmod(count, batch_size)
+
+    def full_step(index: Array, state: Any) -> Any:
+        return step(state, Batch(slice_rows(rows, index * batch_size, batch_size)))
+
+    state = lax.fori_loop(0, whole, full_step, state) if whole else state
+    return step(state, Batch(slice_rows(rows, count - rest, rest))) if rest else state

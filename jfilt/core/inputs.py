@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 PyTree = Any
@@ -141,6 +141,12 @@ def count_rows(data: PyTree, name: str) -> int:
             f"got shapes {shapes(data)}"
         )
     return int(lengths.pop()[0])
+
+
+def slice_rows(data: PyTree, start: Array | int, size: int) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, allow_negative_indices=False), data
+    )
 
 
 def as_rows(datum: PyTree) -> PyTree:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.core.algorithm import Algorithm, step_through
-from jfilt.core.inputs import Batch, PyTree
+from jfilt.core.inputs import PyTree, slice_rows
 
 Record = Callable[[Any], PyTree]
 _MAX_COMPILED = 32
@@ -124,24 +124,10 @@ def _take_steps(
     """The state after `size` rows from `start` on."""
     if plan.repeat:
         return lax.fori_loop(0, size, lambda _, state: algo.step(state, data), state)
-    if plan.batch_size is None:
-        rows = slice_rows(data, start, size)
-        return algo.sweep(state, rows) if algo.sweep else step_through(algo.step, state, rows)
-
-    def batch_step(offset: Array | int, length: int, state: Any) -> Any:
-        return algo.step(state, Batch(slice_rows(data, start + offset, length)))
-
-    full = plan.batch_size
-    whole, rest = divmod(size, full)
-    if whole:
-        state = lax.fori_loop(0, whole, lambda i, state: batch_step(i * full, full, state), state)
-    return batch_step(size - rest, rest, state) if rest else state
-
-
-def slice_rows(data: PyTree, start: Array | int, size: int) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, allow_negative_indices=False), data
-    )
+    rows = slice_rows(data, start, size)
+    if algo.sweep:
+        return algo.sweep(state, rows, plan.batch_size)
+    return step_through(algo.step, state, rows, plan.batch_size)
 
 
 def _empty_trace(record: Record | None, state: Any, slots: int) -> PyTree:

@@ -23,19 +23,25 @@ def linearize(function: Callable[[Array], Array], point: Array) -> tuple[Array, 
 
 
 def condition(
-    prior: Gaussian, ys: Array, predicted: Array, jacobian: Array, noise: Covariance
+    prior: Gaussian,
+    ys: Array,
+    predicted: Array,
+    jacobian: Array,
+    noise: Covariance,
+    *,
+    gentle: bool = False,
 ) -> Outcome:
     """Absorb n rows `ys`, each with m entries, of y = predicted + jacobian (θ - mean) + noise.
 
     `predicted` is (n, m) and `jacobian` (n, m, d). NaN in `ys` is missing. A row with any
     other non-finite number is left out and flagged, and the rest of its batch counts.
+    `gentle` flags all rows rather than take them one by one, for a caller with its own fallback.
     """
     noise_cov = noise.over(ys[0])
     ys = ys.reshape(predicted.shape)
     observed = ~jnp.isnan(ys)
     residual = jnp.where(observed, ys, 0) - predicted
-    finite = jnp.isfinite(residual**2 + jnp.sum(jacobian**2, axis=-1))
-    broken = jnp.any(observed & ~finite, axis=1)
+    broken = jnp.any(observed & ~jnp.isfinite(residual * residual), axis=1)
     observed &= ~broken[:, None]
     if noise_cov.ndim == 1:
         noise_std = jnp.broadcast_to(safe_sqrt(noise_cov), ys.shape)
@@ -43,7 +49,10 @@ def condition(
     else:
         rows = jax.vmap(_decorrelate, (0, 0, 0, None))(jacobian, residual, observed, noise_cov)
     readings = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows)
-    posterior = gaussian.update(prior, readings, noiseless=noise.may_be_singular)
+    if gentle:
+        posterior = gaussian.gentle_update(prior, readings)
+    else:
+        posterior = gaussian.update(prior, readings, noiseless=noise.may_be_singular)
     broken |= jnp.any(posterior.nonfinite.reshape(ys.shape), axis=1)
     contradicts = jnp.any(posterior.contradictory.reshape(ys.shape), axis=1)
     statuses = status_if(broken, Status.NONFINITE) | status_if(contradicts, Status.CONTRADICTION)

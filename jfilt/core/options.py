@@ -64,7 +64,9 @@ def scalar_valued(function: Callable[..., Any], name: str) -> Callable[..., Arra
 
     def checked(*args: Any) -> Array:
         value = function(*args)
-        if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or np.ndim(value):
+        if not isinstance(value, jax.Array | np.ndarray | np.number | int | float) or np.ndim(
+            value
+        ):
             raise ValueError(f"{name} must return a scalar, got shape {shapes(value)}")
         return jnp.asarray(value)
 

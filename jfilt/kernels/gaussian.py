@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jfilt.kernels.control import anywhere, select
-from jfilt.kernels.linalg import epsilon, matmul, nonzero, outer, safe_sqrt
+from jfilt.kernels.linalg import epsilon, matmul, nonzero, outer, safe_sqrt, solve_rows
 
 # Potter's form loses digits as the root of (predictive variance / noise variance).
 SHARPNESS_LIMIT = 64.0
@@ -50,6 +49,11 @@ class Measurement(NamedTuple):
             self.observed,
         )
 
+    def standardized(self) -> tuple[Array, Array]:
+        """The Jacobian and the residual, in units of the noise."""
+        scale = 1 / nonzero(self.noise_std)
+        return self.jacobian * scale[:, None], self.residual * scale
+
 
 class Posterior(NamedTuple):
     """A belief, the log-likelihood of the readings it took, and flags for those it left out."""
@@ -66,17 +70,41 @@ def update(prior: Gaussian, measurement: Measurement, *, noiseless: bool = False
     `noiseless` allows readings without noise, which may contradict what is known exactly.
     """
     measurement = measurement.masked()
-    count, size = measurement.jacobian.shape
-    if count < max(8, size // 8):
+    if not is_block(*measurement.jacobian.shape):
         return _one_by_one(prior, measurement, noiseless)
-    projected = matmul(measurement.jacobian, prior.root)
-    information = jnp.sum(jnp.sum(projected**2, axis=1) / measurement.noise_std**2)
+    rows, residual = measurement.standardized()
+    # On a CPU both products are fastest in this layout, which the barrier keeps XLA from undoing.
+    whitened = matmul(lax.optimization_barrier(prior.root.T), rows.T)
+    information, pull = matmul(whitened, whitened.T), matmul(whitened, residual)
     return lax.cond(
-        # Normal equations lose digits in proportion to the information that arrives.
-        anywhere(~(information < epsilon(projected) ** (-1 / 3))),
+        _too_informative(jnp.trace(information), measurement),
         lambda: _one_by_one(prior, measurement, noiseless),
-        lambda: _all_at_once(prior, projected, measurement),
+        lambda: _all_at_once(prior, information, pull, measurement),
     )
+
+
+def gentle_update(prior: Gaussian, measurement: Measurement) -> Posterior:
+    """`update` in half the operations, or no update and every reading flagged.
+
+    It forms HᵀH first, which is accurate only if H's columns are far from collinear as well.
+    """
+    measurement = measurement.masked()
+    rows, residual = measurement.standardized()
+    gram = matmul(rows.T, rows)
+    information = matmul(prior.root.T, matmul(gram, prior.root))
+    pull = matmul(matmul(residual, rows), prior.root)
+    bound = jnp.maximum(jnp.trace(information), matmul(jnp.diag(gram), prior.variance))
+    every = jnp.ones_like(measurement.observed)
+    return lax.cond(
+        _too_informative(bound, measurement),
+        lambda: Posterior(prior, jnp.zeros_like(bound), every, ~every),
+        lambda: _all_at_once(prior, information, pull, measurement),
+    )
+
+
+def is_block(readings: int, size: int) -> bool:
+    """Whether that many readings repay a factorisation of that size."""
+    return readings >= max(8, size // 8)
 
 
 def potter_update(
@@ -156,17 +184,24 @@ def _shrink_root(
     return jnp.where(replaced[None, :], scaled[:, None], root - outer(shrink, projected))
 
 
-def _all_at_once(prior: Gaussian, projected: Array, measurement: Measurement) -> Posterior:
-    """The information form, in coordinates where the prior is N(0, I)."""
-    rows = projected / measurement.noise_std[:, None]
-    residual = measurement.residual / measurement.noise_std
-    precision = jnp.eye(rows.shape[1], dtype=rows.dtype) + matmul(rows.T, rows)
-    factor = lax.linalg.cholesky(precision, symmetrize_input=False)
-    inverse = solve_triangular(factor, jnp.eye(len(factor), dtype=rows.dtype), lower=True)
-    move = matmul(matmul(inverse, matmul(residual, rows)), inverse)
-    misfit = jnp.sum((residual - matmul(rows, move)) ** 2) + jnp.sum(move**2)
-    scales = jnp.where(measurement.observed, jnp.log(measurement.noise_std) + _LOG_TWO_PI / 2, 0)
-    log_likelihood = -misfit / 2 - jnp.sum(jnp.log(jnp.diag(factor))) - jnp.sum(scales)
-    belief = Gaussian(prior.mean + matmul(prior.root, move), matmul(prior.root, inverse.T))
+def _too_informative(size: Array, measurement: Measurement) -> Array:
+    """Normal equations lose digits in proportion to the information that arrives."""
+    return anywhere(~(size < epsilon(size) ** (-1 / 3)) | (measurement.noise_std == 0))
+
+
+def _all_at_once(
+    prior: Gaussian, information: Array, pull: Array, measurement: Measurement
+) -> Posterior:
+    """The information form, in coordinates where the prior and the noise are N(0, I)."""
+    precision = jnp.eye(len(information), dtype=information.dtype) + information
+    factor = lax.linalg.cholesky(precision.T, symmetrize_input=False)  # .T is LAPACK's layout
+    solved = solve_rows(factor, jnp.vstack([prior.root, pull]))
+    root, explained = solved[:-1], solved[-1]
+    alone = jnp.where(
+        measurement.observed, log_normal(measurement.residual, measurement.noise_std**2), 0
+    )
+    log_likelihood = jnp.sum(alone) + jnp.sum(explained**2 / 2 - jnp.log(jnp.diag(factor)))
     none = jnp.zeros_like(measurement.observed)
-    return Posterior(belief, log_likelihood, none, none)
+    return Posterior(
+        Gaussian(prior.mean + matmul(root, explained), root), log_likelihood, none, none
+    )

@@ -33,6 +33,19 @@ def nonzero(x: Array) -> Array:
     return jnp.where(x == 0, 1, x)
 
 
+def solve_rows(lower: Array, rows: Array) -> Array:
+    """`rows @ inv(lower).T`, for a lower triangular matrix."""
+    count, size = rows.shape
+    # OpenBLAS wakes its threads for 1,024 entries or more, and they then spin on the cores
+    # that XLA needs. For a small matrix, several small solves take half the time overall.
+    width = min(count, 1023 // size) if size <= 128 else count
+    slabs = -(-count // width)
+    padded = jnp.pad(rows, ((0, slabs * width - count), (0, 0))).reshape(slabs, width, size)
+    lowers = jnp.broadcast_to(lower, (slabs, size, size))
+    solved = lax.linalg.triangular_solve(lowers, padded.mT, left_side=True, lower=True)
+    return solved.mT.reshape(-1, size)[:count]
+
+
 @jax.jit
 def ldl(matrix: Array) -> tuple[Array, Array]:
     """Factor a positive semidefinite matrix as L diag(D) Lᵀ with det L = 1.

@@ -10,6 +10,7 @@ from jfilt.kernels.gaussian import Gaussian
 from jfilt.optimizers.drift import Drift
 from jfilt.optimizers.kalman import kalman_optimizer
 from jfilt.optimizers.regression import Predict, Regression, Rows
+from jfilt.optimizers.sweep import extended_sweep
 
 
 def ekf_ipm(
@@ -55,4 +56,6 @@ def ekf_ipm(
         return rows.extended_update(prior, lax.fori_loop(1, iterations, refine, prior.mean))
 
     model, drift = Regression(predict, noise_var), Drift(process_var, forgetting)
-    return kalman_optimizer(model, drift, iterated_update if iterations > 1 else None)
+    if iterations > 1:
+        return kalman_optimizer(model, drift, iterated_update)
+    return kalman_optimizer(model, drift, Rows.extended_update, extended_sweep)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jfilt.core.algorithm import Algorithm, Step, assemble, step_through
+from jfilt.core.algorithm import Algorithm, Step, Sweep, assemble, step_through
 from jfilt.core.belief import Outcome
 from jfilt.core.covariance import Covariance
 from jfilt.core.inputs import Batch, PyTree, as_params
@@ -13,24 +13,28 @@ from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.total import Total
 from jfilt.optimizers.drift import Drift
 from jfilt.optimizers.regression import Regression, RegressionState, Rows
-from jfilt.optimizers.sweep import extended_sweep
 
 Update = Callable[[Rows, Gaussian], Outcome]
 
 
-def kalman_optimizer(model: Regression, drift: Drift, update: Update | None = None) -> Algorithm:
-    """The optimizer that drifts and then updates. By default its update is the extended one."""
+def kalman_optimizer(
+    model: Regression,
+    drift: Drift,
+    update: Update,
+    make_sweep: Callable[[Regression, Step], Sweep] | None = None,
+) -> Algorithm:
+    """The optimizer that drifts and then updates. `make_sweep` serves where nothing drifts."""
 
     def init(params: PyTree, cov: PyTree = 1.0) -> RegressionState:
         return RegressionState.start(**prior_fields(params, cov, drift))
 
     def absorb(state: RegressionState, datum: PyTree) -> RegressionState:
         prior = drift.widen(state.belief, state)
-        outcome = (update or Rows.extended_update)(model.rows(state, datum), prior)
+        outcome = update(model.rows(state, datum), prior)
         return state.after(outcome.or_else(state.belief))
 
     step = with_batches(absorb, drift)
-    sweep = None if update or drift.active else extended_sweep(model, step)
+    sweep = make_sweep(model, step) if make_sweep and not drift.active else None
     return assemble(RegressionState, init, step, sweep)
 
 

@@ -11,7 +11,8 @@ from jfilt.core.state import flatten
 from jfilt.kernels.linalg import matmul
 from jfilt.optimizers.drift import Drift
 from jfilt.optimizers.kalman import kalman_optimizer
-from jfilt.optimizers.regression import Regression
+from jfilt.optimizers.linear_sweep import linear_sweep
+from jfilt.optimizers.regression import Regression, Rows
 
 
 def kf_ipm(
@@ -43,7 +44,8 @@ def kf_ipm(
     >>> print(f"slope {state.estimate[1]:.2f} ± {state.std[1]:.2f}")
     slope 1.95 ± 0.07
     """
-    return kalman_optimizer(Regression(_linear, noise_var), Drift(process_var, forgetting))
+    model, drift = Regression(_linear, noise_var), Drift(process_var, forgetting)
+    return kalman_optimizer(model, drift, Rows.extended_update, linear_sweep)
 
 
 def _linear(params: PyTree, x: PyTree) -> Array:

@@ -21,7 +21,7 @@ from jfilt.optimizers.penalty import Penalty, Quadratic, explicit_step, implicit
 from jfilt.optimizers.regression import Predict, Regression, RegressionState
 from jfilt.optimizers.sweep import Pauses, extended_sweep
 
-_DEFAULT_PERIOD = 256
+_DEFAULT_PERIOD = 512
 
 
 def pipg(
@@ -55,7 +55,7 @@ def pipg(
         scheme: "implicit" or "explicit".
         regularize_every: Data between the regularizer's turns, which cost O(d³) against a
             datum's O(d²). By default the explicit scheme takes every turn, as published, and
-            the implicit one follows data 1, 2, 4, ..., 256 and then every 256th.
+            the implicit one follows data 1, 2, 4, ..., 512 and then every 512th.
 
     Returns:
         An algorithm with `init(params, cov=1.0)`.

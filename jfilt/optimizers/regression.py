@@ -41,7 +41,9 @@ class Rows(NamedTuple):
     def predictions(self, point: Array) -> Array:
         return jax.vmap(self.predict, (None, 0), axis_size=len(self.ys))(point, self.xs)
 
-    def extended_update(self, prior: Gaussian, point: Array | None = None) -> Outcome:
+    def extended_update(
+        self, prior: Gaussian, point: Array | None = None, *, gentle: bool = False
+    ) -> Outcome:
         """The Kalman update with `predict` linearised at `point`, by default the prior mean."""
 
         def tangent(x: PyTree) -> tuple[Array, Array]:
@@ -51,7 +53,7 @@ class Rows(NamedTuple):
         predicted, jacobian = jax.vmap(tangent, axis_size=len(self.ys))(self.xs)
         if point is not None:
             predicted += matmul(jacobian, prior.mean - point)
-        return condition(prior, self.ys, predicted, jacobian, self.noise)
+        return condition(prior, self.ys, predicted, jacobian, self.noise, gentle=gentle)
 
 
 class Regression:

@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.algorithm import Step, step_through
+from jfilt.core.algorithm import Step, Sweep, step_through
 from jfilt.core.belief import Outcome
-from jfilt.core.inputs import Batch, PyTree, count_rows
-from jfilt.core.loop import slice_rows
+from jfilt.core.inputs import Batch, PyTree, count_rows, slice_rows
 from jfilt.kernels.control import all_finite, anywhere
 from jfilt.kernels.gaussian import SHARPNESS_LIMIT, Gaussian, log_normal, potter_update
 from jfilt.kernels.linalg import safe_sqrt
@@ -45,15 +44,15 @@ class Pauses(NamedTuple):
 _NO_PAUSES = Pauses(_WINDOW, 0, lambda _: _WINDOW, lambda state, *_: state)
 
 
-def extended_sweep(model: Regression, step: Step, pauses: Pauses = _NO_PAUSES) -> Step:
+def extended_sweep(model: Regression, step: Step, pauses: Pauses = _NO_PAUSES) -> Sweep:
     """A sweep for a `step` that makes one extended update, with no drift."""
 
-    def sweep(state: RegressionState, data: PyTree) -> RegressionState:
+    def sweep(state: RegressionState, data: PyTree, batch_size: int | None) -> RegressionState:
         count = count_rows(data, "data")
         size = min(count, pauses.period)
         rows = model.rows(state, Batch(data))
-        if size < _SHORTEST_SWEEP or rows.ys.size > count:
-            return step_through(step, state, data)
+        if batch_size or size < _SHORTEST_SWEEP or rows.ys.size > count:
+            return step_through(step, state, data, batch_size)
 
         def window(state: RegressionState, start: Array) -> tuple[RegressionState, Array]:
             stop = start + jnp.minimum(pauses.rows_left(state), count - start)
