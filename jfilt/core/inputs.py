@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 PyTree = Any
+Shape = tuple[int, ...]
 
 
 class Batch(NamedTuple):
@@ -169,3 +170,16 @@ def split_datum(datum: PyTree, dtype: DTypeLike) -> tuple[PyTree, Array]:
             f"got the structure {jax.tree.structure(datum)}"
         )
     return cast_floats(x, dtype), jnp.asarray(y, dtype)
+
+
+def as_prediction(value: Any, shape: Shape, name: str) -> Array:
+    """What the function `name` returned for a y of the given shape, which it must have."""
+    if value is None or isinstance(value, dict):
+        raise TypeError(f"{name} must return an array shaped like y, got {shapes(value)}")
+    array = jnp.asarray(value)
+    if array.shape != shape:
+        raise ValueError(
+            f"{name} returned shape {array.shape}, but y has shape {shape}. They must agree, "
+            "and both are about one datum."
+        )
+    return array

@@ -52,7 +52,8 @@ def condition(
     if gentle:
         posterior = gaussian.gentle_update(prior, readings)
     else:
-        posterior = gaussian.update(prior, readings, noiseless=noise.may_be_singular)
+        sizes = jnp.abs(jnp.where(observed, ys, 0)).ravel() if noise.may_be_singular else None
+        posterior = gaussian.update(prior, readings, sizes)
     broken |= jnp.any(posterior.nonfinite.reshape(ys.shape), axis=1)
     contradicts = jnp.any(posterior.contradictory.reshape(ys.shape), axis=1)
     statuses = status_if(broken, Status.NONFINITE) | status_if(contradicts, Status.CONTRADICTION)

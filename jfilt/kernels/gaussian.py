@@ -64,21 +64,22 @@ class Posterior(NamedTuple):
     contradictory: Array
 
 
-def update(prior: Gaussian, measurement: Measurement, *, noiseless: bool = False) -> Posterior:
+def update(prior: Gaussian, measurement: Measurement, sizes: Array | None = None) -> Posterior:
     """Condition on a measurement.
 
-    `noiseless` allows readings without noise, which may contradict what is known exactly.
+    If any reading may be free of noise, pass the readings' absolute values as `sizes`. They
+    tell rounding errors from real uncertainty, and from contradictions of what is known.
     """
     measurement = measurement.masked()
     if not is_block(*measurement.jacobian.shape):
-        return _one_by_one(prior, measurement, noiseless)
+        return _one_by_one(prior, measurement, sizes)
     rows, residual = measurement.standardized()
     # On a CPU both products are fastest in this layout, which the barrier keeps XLA from undoing.
     whitened = matmul(lax.optimization_barrier(prior.root.T), rows.T)
     information, pull = matmul(whitened, whitened.T), matmul(whitened, residual)
     return lax.cond(
         _too_informative(jnp.trace(information), measurement),
-        lambda: _one_by_one(prior, measurement, noiseless),
+        lambda: _one_by_one(prior, measurement, sizes),
         lambda: _all_at_once(prior, information, pull, measurement),
     )
 
@@ -131,13 +132,14 @@ def _potter_shrink(gain: Array, variance: Array, noise_std: Array) -> Array:
     return gain / (variance + noise_std * jnp.sqrt(variance))
 
 
-def _one_by_one(prior: Gaussian, measurement: Measurement, noiseless: bool) -> Posterior:
-    def absorb(belief: Gaussian, reading: Measurement) -> tuple[Gaussian, Any]:
+def _one_by_one(prior: Gaussian, measurement: Measurement, sizes: Array | None) -> Posterior:
+    def absorb(belief: Gaussian, entry: Any) -> tuple[Gaussian, Any]:
+        reading, size = entry
         # `belief.mean` is the move from the prior mean, where the residuals were taken.
         residual = reading.residual - matmul(reading.jacobian, belief.mean)
         projected = matmul(reading.jacobian, belief.root)
-        if noiseless:
-            projected = _without_rounding_noise(projected, belief.root, reading)
+        if size is not None:
+            projected = _without_rounding_noise(projected, belief.root, reading, size)
         gain = matmul(belief.root, projected)
         variance = reading.noise_std**2 + matmul(projected, projected)
         known, variance = variance == 0, nonzero(variance)
@@ -149,18 +151,22 @@ def _one_by_one(prior: Gaussian, measurement: Measurement, noiseless: bool) -> P
         return belief, (jnp.where(finite, term, 0), ~finite, jnp.where(known, residual, 0))
 
     start = Gaussian(jnp.zeros_like(prior.mean), prior.root)
-    moved, (terms, nonfinite, disagreement) = lax.scan(absorb, start, measurement)
+    moved, (terms, nonfinite, disagreement) = lax.scan(absorb, start, (measurement, sizes))
     contradictory = jnp.zeros_like(nonfinite)
-    if noiseless:
-        size = matmul(jnp.abs(measurement.jacobian), jnp.abs(prior.mean) + jnp.abs(moved.mean))
-        contradictory = jnp.abs(disagreement) > epsilon(size) ** 0.5 * size
+    if sizes is not None:
+        scale = sizes + matmul(
+            jnp.abs(measurement.jacobian), jnp.abs(prior.mean) + jnp.abs(moved.mean)
+        )
+        contradictory = jnp.abs(disagreement) > epsilon(scale) ** 0.5 * scale
     belief = Gaussian(prior.mean + moved.mean, moved.root)
     return Posterior(belief, jnp.sum(terms), nonfinite, contradictory)
 
 
-def _without_rounding_noise(projected: Array, root: Array, reading: Measurement) -> Array:
+def _without_rounding_noise(
+    projected: Array, root: Array, reading: Measurement, size: Array
+) -> Array:
     """Keep a repeated exact reading from mistaking rounding errors for uncertainty."""
-    rounding = 16 * epsilon(root) * matmul(jnp.abs(reading.jacobian), jnp.abs(root))
+    rounding = 16 * epsilon(root) * (size + matmul(jnp.abs(reading.jacobian), jnp.abs(root)))
     return jnp.where((reading.noise_std == 0) & (jnp.abs(projected) <= rounding), 0, projected)
 
 

@@ -69,7 +69,7 @@ def _newton(objective: Map, start: Array) -> _Iterate:
 
 def _line_search(objective: Map, now: _Iterate, direction: Array) -> _Iterate:
     """The first of the steps 1, 1/2, 1/4, ... that makes progress, or `now` if none does."""
-    rounding = 4 * epsilon(direction) * jnp.abs(now.value)
+    rounding = epsilon(direction) ** 0.5 * jnp.abs(now.value)
     slope = matmul(now.gradient, direction)
 
     def attempt(last: _Iterate) -> _Iterate:

@@ -55,7 +55,7 @@ def ekf_ipm(
 
         return rows.extended_update(prior, lax.fori_loop(1, iterations, refine, prior.mean))
 
-    model, drift = Regression(predict, noise_var), Drift(process_var, forgetting)
+    model, drift = Regression.of(predict, noise_var), Drift(process_var, forgetting)
     if iterations > 1:
         return kalman_optimizer(model, drift, iterated_update)
     return kalman_optimizer(model, drift, Rows.extended_update, extended_sweep)

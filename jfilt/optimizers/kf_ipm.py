@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.algorithm import Algorithm
-from jfilt.core.inputs import PyTree, same_structure, shapes
+from jfilt.core.inputs import PyTree, Shape, same_structure, shapes
 from jfilt.core.options import Scalar
 from jfilt.core.state import flatten
 from jfilt.kernels.linalg import matmul
@@ -48,21 +48,21 @@ def kf_ipm(
     return kalman_optimizer(model, drift, Rows.extended_update, linear_sweep)
 
 
-def _linear(params: PyTree, x: PyTree) -> Array:
+def _linear(params: PyTree, x: PyTree, shape: Shape) -> Array:
     flat = flatten(params)
-    return matmul(_design(params, x, len(flat)).astype(flat.dtype), flat)
+    return matmul(_design(params, x, (*shape, len(flat))).astype(flat.dtype), flat)
 
 
-def _design(params: PyTree, x: PyTree, size: int) -> Array:
-    """The inputs with the parameters' entries along their last axis."""
+def _design(params: PyTree, x: PyTree, shape: Shape) -> Array:
+    """The inputs as an array of the given shape: y's axes, then the parameters' entries."""
+    if isinstance(x, jax.Array) and x.shape == shape:
+        return x
+    lead = shape[:-1]
     if same_structure(x, params):
         pairs = list(zip(jax.tree.leaves(x), jax.tree.leaves(params), strict=True))
-        lead = pairs[0][0].shape[: pairs[0][0].ndim - pairs[0][1].ndim]
         if all(part.shape == lead + leaf.shape for part, leaf in pairs):
             return jnp.concatenate([part.reshape(*lead, -1) for part, _ in pairs], axis=-1)
-    if isinstance(x, jax.Array) and x.shape[-1:] == (size,):
-        return x
     raise ValueError(
-        f"x in a datum (x, y) must be shaped like params, {shapes(params)}, or end in an axis of "
-        f"length {size}; got shape {shapes(x)}"
+        f"x has shape {shapes(x)}, but y has shape {lead} and params {shapes(params)}. In a datum "
+        f"(x, y), x must have shape {shape}, or be shaped like params with y's axes in front."
     )

@@ -1,8 +1,8 @@
 """The fast way through many batches for a linear model.
 
 Several batches in turn give the posterior that they give together, so a group of them can
-share one factorisation. A group that is too informative or collinear for that, or holds a broken row, is
-taken a batch at a time.
+share one factorisation. A group that is too informative or collinear for that, or holds a
+broken row, is taken a batch at a time.
 """
 
 from typing import Any
@@ -35,7 +35,9 @@ def linear_sweep(model: Regression, step: Step) -> Sweep:
             rows = model.rows(state, Batch(slice_rows(data, index * size, batches * size)))
             outcome = rows.extended_update(state.belief, gentle=True).or_else(state.belief)
             failed = anywhere(outcome.statuses != 0)
-            return select(failed, state, state.after(outcome)), index + jnp.where(failed, 0, batches)
+            return select(failed, state, state.after(outcome)), index + jnp.where(
+                failed, 0, batches
+            )
 
         def one_batch(state: RegressionState, index: Array) -> tuple[RegressionState, Array]:
             return step(state, Batch(slice_rows(data, index * size, size))), index + 1

@@ -22,10 +22,10 @@ def explicit_step(belief: Gaussian, penalty: Penalty, weight: Array) -> tuple[Ga
     """
     mean, root = belief
     gradient, hessian = jax.grad(penalty)(mean), jax.hessian(penalty)(mean)
-    curvature = weight * matmul(root.T, matmul(hessian, root))  # similar to w V ∇²g
+    curvature = matmul(root.T, matmul(weight * hessian, root))  # similar to w V ∇²g
     margin = 2 * jnp.eye(len(mean), dtype=mean.dtype) - lax.stop_gradient(curvature)
     unstable = all_finite(curvature) & ~all_finite(jnp.linalg.cholesky(margin))
-    mean -= weight * matmul(root, matmul(gradient, root))
+    mean -= matmul(root, matmul(weight * gradient, root))
     return Gaussian(mean, root - matmul(root, curvature)), unstable
 
 
@@ -50,4 +50,4 @@ def implicit_step(belief: Gaussian, local: Quadratic, weight: Array) -> Gaussian
     residual = matmul(rows, local.centre - belief.mean)
     at_centre = Measurement(rows, residual, noise_std, jnp.full(len(rows), weight > 0))
     mean, root = gaussian.update(belief, at_centre).belief
-    return Gaussian(mean - weight * matmul(root, matmul(local.gradient, root)), root)
+    return Gaussian(mean - matmul(root, matmul(weight * local.gradient, root)), root)

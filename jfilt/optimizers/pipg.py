@@ -67,7 +67,7 @@ def pipg(
     3.00 ± 0.38
     """
     check_choice(scheme, "scheme", ("implicit", "explicit"))
-    model, drift = Regression(predict, noise_var), Drift(process_var)
+    model, drift = Regression.of(predict, noise_var), Drift(process_var)
     if model.noise.is_zero:
         raise ValueError("noise_var must be positive, as pipg's step size is 1 / noise_var; got 0")
     regularizer = scalar_valued(regularizer, "regularizer")

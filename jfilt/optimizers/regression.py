@@ -9,7 +9,7 @@ from jax import Array
 
 from jfilt.core.belief import GaussianState, Outcome
 from jfilt.core.covariance import Covariance
-from jfilt.core.inputs import PyTree, as_rows, shapes, split_datum
+from jfilt.core.inputs import PyTree, Shape, as_prediction, as_rows, split_datum
 from jfilt.core.measurement import condition, linearize
 from jfilt.core.options import check_callable
 from jfilt.core.state import state_class, unflattener
@@ -57,12 +57,21 @@ class Rows(NamedTuple):
 
 
 class Regression:
-    """A user's `predict` and `noise_var`, checked against each datum."""
+    """A model and its `noise_var`. `evaluate(params, x, shape)` predicts a y of that shape."""
 
-    def __init__(self, predict: Predict, noise_var: PyTree) -> None:
-        check_callable(predict, "predict")
-        self.predict = predict
+    def __init__(
+        self, evaluate: Callable[[PyTree, PyTree, Shape], Array], noise_var: PyTree
+    ) -> None:
+        self.evaluate = evaluate
         self.noise = Covariance(noise_var, "noise_var")
+
+    @classmethod
+    def of(cls, predict: Predict, noise_var: PyTree) -> "Regression":
+        """The model of a user's `predict`, whose result is checked against each y."""
+        check_callable(predict, "predict")
+        return cls(
+            lambda params, x, shape: as_prediction(predict(params, x), shape, "predict"), noise_var
+        )
 
     def rows(self, state: GaussianState, datum: PyTree) -> Rows:
         dtype, unflatten = state.root.dtype, unflattener(state.mean)
@@ -71,16 +80,6 @@ class Regression:
             raise ValueError(f"y must have at least one entry, got shape {ys.shape[1:]}")
 
         def predict(flat: Array, x: PyTree) -> Array:
-            value = self.predict(unflatten(flat), x)
-            if value is None or isinstance(value, dict):
-                raise TypeError(f"predict must return an array, got {shapes(value)}")
-            value = jnp.asarray(value, dtype)
-            if value.shape != ys.shape[1:]:
-                raise ValueError(
-                    f"the prediction has shape {value.shape}, but y has shape {ys.shape[1:]} "
-                    f"(x has shape {shapes(x)}). They must agree for one datum; to hand several "
-                    "rows to one step, wrap them in jfilt.Batch."
-                )
-            return value.ravel()
+            return self.evaluate(unflatten(flat), x, ys.shape[1:]).astype(dtype).ravel()
 
         return Rows(xs, ys, predict, self.noise)

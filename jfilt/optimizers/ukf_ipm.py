@@ -55,4 +55,6 @@ def ukf_ipm(
     def update(rows: Rows, prior: Gaussian) -> Outcome:
         return points.condition(prior, rows.ys, rows.predictions, rows.noise)
 
-    return kalman_optimizer(Regression(predict, noise_var), Drift(process_var, forgetting), update)
+    return kalman_optimizer(
+        Regression.of(predict, noise_var), Drift(process_var, forgetting), update
+    )

@@ -1,5 +1,6 @@
 """Simulated curve-fitting problems from the papers."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.core.options import Scalar, as_key, as_nonnegative, as_size
+from jfilt.core.prediction import Estimate
 from jfilt.kernels.linalg import matmul
 
 
@@ -23,6 +25,25 @@ class CurveFit(NamedTuple):
         """Half the squared error on one datum."""
         x, y = datum
         return (y - self.predict(params, x)) ** 2 / 2
+
+    def batch_solution(self, regularizer: Callable[[Array], Array] | None = None) -> Estimate:
+        """A reference: the minimiser of Σ loss + n·regularizer, with its standard deviations.
+
+        It takes 12 Gauss-Newton steps over all the data, starting from the truth.
+        """
+        xs, ys = self.data
+        penalty = regularizer or (lambda theta: 0 * theta[0])
+        tangents = jax.vmap(jax.value_and_grad(self.predict), (None, 0))
+
+        def newton(theta: Array, _: None) -> tuple[Array, Array]:
+            predicted, jacobian = tangents(theta, xs)
+            slope = matmul(predicted - ys, jacobian) + len(ys) * jax.grad(penalty)(theta)
+            curvature = matmul(jacobian.T, jacobian) + len(ys) * jax.hessian(penalty)(theta)
+            inverse = jnp.linalg.inv(curvature)
+            return theta - matmul(inverse, slope), jnp.sqrt(self.noise_var * jnp.diag(inverse))
+
+        theta, stds = lax.scan(newton, self.truth, length=12)
+        return Estimate(theta, stds[-1])
 
 
 def sparse_system(
@@ -41,13 +62,21 @@ def sparse_system(
     num_data, num_taps = as_size(num_data, "num_data"), as_size(num_taps, "num_taps")
     if as_size(num_active, "num_active") > num_taps:
         raise ValueError(f"num_active must be at most num_taps = {num_taps}, got {num_active}")
-    signal_key, place_key, tap_key, noise_key = jax.random.split(as_key(key, "key"), 4)
+    xs, ys, truth = _draw_sparse_system(as_key(key, "key"), num_data, num_taps, num_active)
+    return CurveFit(_saturating, (xs, ys), truth, 1.0)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+def _draw_sparse_system(
+    key: Array, num_data: int, num_taps: int, num_active: int
+) -> tuple[Array, ...]:
+    signal_key, place_key, tap_key, noise_key = jax.random.split(key, 4)
     shocks = jax.random.normal(signal_key, (num_data,))
     _, signal = lax.scan(lambda last, shock: (0.8 * last + shock,) * 2, 0 * shocks[0], shocks)
     times = jnp.arange(num_data)[:, None] + jnp.arange(1 - num_taps, 1)[None, :]
     active = jax.random.permutation(place_key, num_taps) < num_active
     truth = jnp.where(active, jax.random.normal(tap_key, (num_taps,)), 0)
-    return _observe(noise_key, _saturating, signal[times % num_data], truth, 1.0)
+    return *_observe(noise_key, _saturating, signal[times % num_data], truth, 1.0).data, truth
 
 
 def sigmoid_fit(
