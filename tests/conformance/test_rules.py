@@ -1,0 +1,222 @@
+"""The 13 rules of docs/architecture.md, for every algorithm."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import orbax.checkpoint as ocp
+import pandas as pd
+import pytest
+from jax.extend.core import subjaxprs
+from jax.flatten_util import ravel_pytree
+
+import jfilt
+from tests.conformance.cases import CASES
+from tests.conformance.toys import STEPS
+from tests.helpers import close, loop, rows
+
+pytestmark = pytest.mark.parametrize(
+    "case", [pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES]
+)
+
+
+def build(case, **variation):
+    toy = case.toy(**variation)
+    algo = case.make(toy)
+    return algo, case.start(algo, toy), toy.data
+
+
+plain = functools.cache(build)  # tests share it, to share what it has compiled
+
+
+@functools.cache
+def plain_end(case):
+    return loop(*plain(case))
+
+
+def final(case, **variation):
+    return jfilt.run(*build(case, **variation))[0]
+
+
+def read(case, state):
+    return {name: getattr(state, name) for name in (*case.offers, "count", "status")}
+
+
+def flat(tree):
+    return ravel_pytree(tree)[0]
+
+
+def types(tree):
+    return jax.tree.map(jax.typeof, tree)
+
+
+def first(data):
+    return rows(data, 0)
+
+
+def with_y(data, change):
+    return (*data[:-1], change(data[-1]))
+
+
+def equations(jaxpr):
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def test_rule_1_step_is_pure(case):
+    algo, state, data = plain(case)
+    chex.assert_trees_all_equal(algo.step(state, first(data)), algo.step(state, first(data)))
+    chex.assert_trees_all_equal(state, case.start(algo, case.toy()))
+    traced = jax.make_jaxpr(algo.step)(state, first(data))
+    assert not traced.effects
+    assert not [eq for eq in equations(traced.jaxpr) if "callback" in eq.primitive.name]
+
+
+def test_rule_2_state_keeps_its_form_and_checkpoints(case, tmp_path):
+    _, start, _ = plain(case)
+    end = plain_end(case)
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(start))
+    assert jax.tree.flatten(types(end)) == jax.tree.flatten(types(start))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "state", end)
+        checkpointer.wait_until_finished()
+        chex.assert_trees_all_equal(checkpointer.restore(tmp_path / "state", start), end)
+
+
+def test_rule_3_run_is_step_in_a_loop(case):
+    algo, start, data = plain(case)
+    whole, _ = jfilt.run(algo, start, data)
+    half, _ = jfilt.run(algo, start, rows(data, slice(STEPS // 2)))
+    halves, _ = jfilt.run(algo, half, rows(data, slice(STEPS // 2, None)))
+    close(read(case, whole), read(case, plain_end(case)), 1e-4)
+    close(read(case, halves), read(case, whole), 1e-4)
+
+
+def test_rule_4_any_pytree(case):
+    nested = final(case, layout="nested")
+    chex.assert_trees_all_equal_shapes(nested.estimate, case.toy(layout="nested").params)
+    close(flat(nested.estimate), plain_end(case).estimate, 1e-4)
+    scalar = jax.eval_shape(lambda: final(case, layout="scalar").estimate)
+    assert scalar.shape == ()
+
+
+def test_rule_5_precision_follows_the_parameters(case):
+    with jax.enable_x64():
+        algo, start, _ = build(case)
+        end = jax.eval_shape(algo.step, start, first(case.toy(dtype=np.float64).data))
+        chex.assert_trees_all_equal_dtypes(end, start)
+        assert start.estimate.dtype == np.float32
+        assert np.dtype(float) not in [leaf.dtype for leaf in jax.tree.leaves(start)]
+    algo, start, data = plain(case)
+    with jax.numpy_dtype_promotion("strict"):
+        jax.eval_shape(lambda state: jfilt.run(algo, state, data), start)
+
+
+def test_rule_5_everyday_inputs_mean_their_floats(case):
+    algo, start, data = plain(case)
+    expected = read(case, jfilt.run(algo, start, data)[0])
+    for convert in (np.ndarray.tolist, pd.DataFrame, lambda y: y.astype(int)):
+        close(read(case, jfilt.run(algo, start, with_y(data, convert))[0]), expected, 1e-5)
+
+
+def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64):
+    gaps = np.ones((STEPS, 2))
+    gaps[0], gaps[3, 0], gaps[4, 1] = np.nan, np.nan, np.nan
+
+    def summary(option):
+        algo, start, data = build(case, dtype=np.float64, option=option)
+        state, _ = jfilt.run(algo, start, with_y(data, lambda y: y * gaps))
+        return jnp.sum(state.estimate) + getattr(state, "log_evidence", 0), state.status
+
+    options = 1 + 1e-6 * np.array([-1, 0, 1])
+    (values, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(summary, has_aux=True)))(options)
+    assert not status.any()
+    assert slopes[1] != 0
+    close(slopes[1], (values[2] - values[0]) / 2e-6, 1e-5)
+
+
+def test_rule_7_what_a_state_offers(case):
+    _, start, _ = plain(case)
+    end = plain_end(case)
+    assert (start.count, end.count, end.status) == (0, STEPS, 0)
+    if "std" in case.offers:
+        chex.assert_trees_all_equal_shapes(end.std, end.estimate)
+        close(flat(end.std) ** 2, np.diag(end.cov), 1e-5)
+        np.testing.assert_array_equal(end.cov, end.cov.T)
+    stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), end, start, end)
+    close(rows(read(case, stacked), 2), read(case, end), 1e-5)
+
+
+def test_rule_8_nan_is_missing(case):
+    algo, start, data = plain(case)
+    state = algo.step(start, rows(data, 1))
+    forecast = algo.step(state, with_y(first(data), lambda y: y * np.nan))
+    assert (forecast.count, forecast.status) == (2, 0)
+    close(read(case, forecast) | {"count": 1}, read(case, state), 1e-5)
+
+
+def test_rule_9_bad_input_is_refused_at_once(case):
+    algo, start, data = plain(case)
+    with pytest.raises(ValueError, match=rf"same length.*\({STEPS}, .*\({STEPS - 1}, "):
+        jfilt.run(algo, start, with_y(data, lambda y: y[1:]))
+    with pytest.raises(TypeError, match="datum must hold numbers"):
+        algo.step(start, with_y(first(data), lambda y: y.astype(str)))
+    with pytest.raises(TypeError, match="state must be"):
+        algo.step(start.estimate, first(data))
+    with pytest.raises(ValueError, match="finite"):
+        build(case, unit=np.nan)
+    if not case.takes_loss:
+        with pytest.raises(ValueError, match=r"but y has shape \(2, 1\)"):
+            algo.step(start, with_y(first(data), lambda y: y[:, None]))
+        with pytest.raises(ValueError, match="negative"):
+            build(case, option=-1.0)
+
+
+def test_rule_10_a_failure_loses_nothing(case):
+    algo, start, data = plain(case)
+    good = algo.step(start, rows(data, 1))
+    failed = algo.step(good, with_y(first(data), lambda y: y + np.inf))
+    assert failed.status != 0
+    close(read(case, failed) | {"count": 1, "status": 0}, read(case, good), 1e-5)
+    with pytest.warns(RuntimeWarning, match="step 2 "):
+        later, _ = jfilt.run(algo, failed, data)
+    assert later.status == failed.status
+    assert np.isfinite(later.estimate).all()
+    assert (later.estimate != good.estimate).any()
+    jfilt.check(good)
+    with pytest.raises(jfilt.NumericalError, match=r"step 2 \(data index 1\)\. [A-Z_]+: "):
+        jfilt.check(later)
+
+
+def test_rule_11_units_only_rescale(case):
+    def in_units(unit):
+        state = final(case, unit=unit)
+        scaled = {"estimate", "std"}.intersection(case.offers)
+        return {name: getattr(state, name) / unit for name in scaled}
+
+    results = jax.jit(jax.vmap(in_units))(np.float32([2.0**-40, 2.0**40]))
+    for index in range(2):
+        close(rows(results, index), {key: getattr(plain_end(case), key) for key in results}, 1e-4)
+
+
+def test_rule_12_products_ask_for_full_precision(case):
+    algo, start, data = plain(case)
+    long_data = rows(data, np.arange(10_000) % STEPS)
+    traced = jax.make_jaxpr(lambda s: read(case, jfilt.run(algo, s, long_data)[0]))(start)
+    products = [eq for eq in equations(traced.jaxpr) if eq.primitive.name == "dot_general"]
+    highest = (jax.lax.Precision.HIGHEST,) * 2
+    assert [eq for eq in products if eq.params["precision"] != highest] == []
+    on_gpu = jax.export.export(jax.jit(algo.step), platforms=["cuda"])(start, first(data))
+    assert "DEFAULT" not in on_gpu.mlir_module()
+
+
+def test_rule_13_runs_the_papers_recursion(case):
+    with jax.enable_x64():
+        expected = case.paper(case.toy(dtype=np.float64))
+        precise = final(case, dtype=np.float64).estimate
+    assert precise.dtype == np.float64
+    close(precise, expected, 1e-9)
+    close(plain_end(case).estimate, expected, 1e-4)  # and float32 works well

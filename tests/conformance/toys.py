@@ -1,0 +1,69 @@
+"""Small problems that can be restated in other units, precisions and pytree shapes.
+
+A toy gives an algorithm everything it may need. `option` is a number near 1 that scales a
+numeric option; it and `unit` may be traced.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+STEPS = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Toy:
+    layout: str = "vector"
+    dtype: type = np.float32
+    unit: float = 1.0
+    option: float = 1.0
+
+    @property
+    def size(self):
+        return 1 if self.layout == "scalar" else 3
+
+    def shaped(self, flat):
+        """A vector in this toy's pytree layout."""
+        if self.layout == "nested":
+            return {"a": flat[0], "b": (flat[1:].reshape(2, 1),)}
+        return flat[0] if self.layout == "scalar" else flat
+
+    @property
+    def params(self):
+        return self.shaped(self.unit * np.array([1, 0, -1], self.dtype)[: self.size])
+
+    @property
+    def cov(self):
+        return self.unit**2
+
+    @property
+    def noise_var(self):
+        return 0.5 * self.option * self.unit**2
+
+    @property
+    def data(self):
+        """Whole-numbered inputs and observations, two observations per datum."""
+        rng = np.random.default_rng(0)
+        xs = rng.integers(-1, 2, (STEPS, 2, 3))[..., : self.size].astype(self.dtype)
+        ys = np.round(xs @ np.array([2, 1, -1])[: self.size] + 0.7 * rng.normal(size=(STEPS, 2)))
+        return xs, self.unit * ys.astype(self.dtype)
+
+    def linear(self, params, x):
+        flat = ravel_pytree(params)[0]
+        return jnp.sum(x.astype(flat.dtype) * flat[None, :], axis=1)
+
+    def predict(self, params, x):
+        line = self.linear(params, x)
+        return line + 0.2 * self.unit * jnp.sin(line / self.unit)
+
+    def loss(self, params, datum):
+        x, y = datum
+        predicted = self.predict(params, x)
+        residual = jnp.where(jnp.isnan(y), 0, y.astype(predicted.dtype) - predicted)
+        return jnp.sum(residual**2) / (2 * self.noise_var)
+
+    def regularizer(self, params):
+        """In the units of a squared observation."""
+        return 0.05 * self.unit**2 * jnp.sum(jnp.cosh(ravel_pytree(params)[0] / self.unit))

@@ -1,0 +1,16 @@
+import os
+
+import jax
+import pytest
+
+# Compiling takes most of the suite's time, and JAX 0.10's older emitters halve it.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Silent broadcasting anywhere in the library is an error under test.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64():
+        yield

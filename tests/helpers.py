@@ -1,0 +1,41 @@
+"""What many tests need."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+needs_data = pytest.mark.skipif(not os.environ.get("JFILT_DATA"), reason="JFILT_DATA is not set")
+
+
+def close(actual, expected, tolerance):
+    """Assert that two pytrees agree, relative to the largest entry of each expected leaf."""
+    leaves = (jax.tree.leaves(tree, lambda n: isinstance(n, list)) for tree in (actual, expected))
+    for got, wanted in zip(*leaves, strict=True):
+        got, wanted = np.asarray(got, float), np.asarray(wanted, float)
+        assert got.shape == wanted.shape
+        assert np.isfinite(wanted).all()
+        np.testing.assert_allclose(got, wanted, 0, tolerance * np.abs(wanted).max(initial=0))
+
+
+def rows(data, index):
+    return jax.tree.map(lambda leaf: leaf[index], data)
+
+
+def loop(algo, state, data):
+    """`step` on each row, from Python."""
+    for index in range(len(jax.tree.leaves(data)[0])):
+        state = algo.step(state, rows(data, index))
+    return state
+
+
+def linear_data(count, size, seed=0, outputs=()):
+    rng = np.random.default_rng(seed)
+    xs = rng.normal(size=(count, *outputs, size))
+    return xs, xs @ rng.normal(size=size) + rng.normal(size=(count, *outputs))
+
+
+def squared_error(theta, datum):
+    x, y = datum
+    return (y - x @ theta) ** 2 / 2

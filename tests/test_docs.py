@@ -1,0 +1,34 @@
+"""The manual's examples run, and print what it says they print."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jfilt.__main__
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_examples(page, capsys):
+    names = {}
+    for code, output in BLOCK.findall(page.read_text("utf-8")):
+        exec(code, names)
+        assert capsys.readouterr().out == output
+
+
+def test_demo_agrees_with_its_batch_references(capsys):
+    jfilt.__main__.main()
+    bar = r"(\S+) \+/- (\S+)"
+    found = np.array(re.findall(rf"{bar} +{bar}", capsys.readouterr().out), float)
+    ours, std, batch, batch_std = found.T
+    assert len(found) == 7 + 8
+    np.testing.assert_allclose(found[:7, :2], found[:7, 2:], atol=0.0015)  # the last digit
+    np.testing.assert_allclose(std, batch_std, rtol=0.1)
+    assert (np.abs(ours - batch) < 2 * std).all()

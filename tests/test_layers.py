@@ -1,0 +1,53 @@
+"""Imports point down the layers, and importing the package changes nothing."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jfilt
+
+PACKAGE = Path(jfilt.__file__).parent
+LAYERS = {"kernels": 0, "core": 1, "optimizers": 2, "filters": 2, "streaming": 2}
+LAYERS |= {"adapters": 3, "inference": 3, "problems": 3}
+TOP = 4
+DEPENDENCIES = {"chex", "jax", "numpy", "optax", "tqdm"}
+
+
+def imports():
+    """Each (file, its folder, the dotted parts of a name that it imports)."""
+    for path in PACKAGE.rglob("*.py"):
+        folder = path.relative_to(PACKAGE).parts[0]
+        assert folder in LAYERS or path.parent == PACKAGE, f"{folder} has no layer"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"relative import in {path}"
+                yield from ((path, folder, [*node.module.split("."), a.name]) for a in node.names)
+            elif isinstance(node, ast.Import):
+                yield from ((path, folder, alias.name.split(".")) for alias in node.names)
+
+
+def test_imports_point_down():
+    inner = [
+        (path, folder, [*name, ""][1]) for path, folder, name in imports() if name[0] == "jfilt"
+    ]
+    assert inner
+    for path, source, target in inner:
+        above, below = LAYERS.get(source, TOP), LAYERS.get(target, TOP)
+        assert below <= above, f"{path} imports {target}"
+        assert source == target or not above == below == 2, f"{path} imports another family"
+
+
+def test_only_declared_and_public_modules_are_imported():
+    for path, _, name in imports():
+        assert name[0] in {"jfilt", *DEPENDENCIES, *sys.stdlib_module_names}, path
+        assert "_src" not in name, path
+
+
+def test_import_changes_no_setting():
+    program = (
+        "import jax, optax; before = dict(jax.config.values); import jfilt; "
+        "assert before == jax.config.values; "
+        "jax.config.update('jax_num_cpu_devices', 2)"  # refused once a backend has started
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
