@@ -1,0 +1,1 @@
+"""Benchmarks and reproductions of published experiments: `python -m bench NAME`."""
