@@ -22,6 +22,7 @@ class Algorithm:
         sweep: Optionally, a faster `sweep(state, rows, batch_size) -> state` that equals `step`
             in a loop over the rows, or over their batches unless `batch_size` is `None`. The
             runners use it. Leave it out when you wrap or replace `step`.
+        smoother: Optionally, `smoother(state, rows)`, which `jfilt.smooth` calls.
 
     >>> import jfilt
     >>> running_sum = jfilt.Algorithm(init=lambda: 0.0, step=lambda total, y: total + y)
@@ -33,6 +34,7 @@ class Algorithm:
     init: Callable[..., Any]
     step: Step
     sweep: Sweep | None = dataclasses.field(default=None, kw_only=True)
+    smoother: Step | None = dataclasses.field(default=None, kw_only=True)
     # Compiled runners live and die with the algorithm, which may hold tracers as options.
     _compiled: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
@@ -42,7 +44,11 @@ class Algorithm:
 
 
 def assemble(
-    state_type: type, init: Callable[..., Any], step: Step, sweep: Sweep | None = None
+    state_type: type,
+    init: Callable[..., Any],
+    step: Step,
+    sweep: Sweep | None = None,
+    smoother: Step | None = None,
 ) -> Algorithm:
     """An `Algorithm` whose step checks and converts its arguments, and compiles once."""
     compiled = jax.jit(step)
@@ -67,7 +73,14 @@ def assemble(
             return sweep(state, rows, batch_size)
         return step_through(compiled, state, rows, batch_size)
 
-    return Algorithm(init, checked_step, sweep=checked_sweep)
+    @jax.jit
+    def checked_smoother(state: Any, rows: PyTree) -> Any:
+        check_state(state)
+        return smoother and smoother(state, rows)
+
+    return Algorithm(
+        init, checked_step, sweep=checked_sweep, smoother=smoother and checked_smoother
+    )
 
 
 def step_through(step: Step, state: Any, rows: PyTree, batch_size: int | None = None) -> Any:

@@ -1,6 +1,6 @@
 """States that hold a Gaussian belief."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,7 @@ from jfilt.core.state import State, flatten, per_member, state_class, unflattene
 from jfilt.core.status import Status, status_if
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.linalg import matmul, safe_sqrt
+from jfilt.kernels.linalg import gram, safe_sqrt
 from jfilt.kernels.total import Total
 
 
@@ -55,8 +55,7 @@ class GaussianState(State):
     def cov(self) -> Array:
         """The covariance over the estimate's entries, in the order of `jax.tree.leaves`."""
         root = per_member(lambda one: one.reported().root, self)
-        product = matmul(root, root.mT)
-        return jnp.tril(product) + jnp.tril(product, -1).mT
+        return gram(root)
 
     @property
     def log_evidence(self) -> Array:
@@ -71,6 +70,10 @@ class GaussianState(State):
     def reported(self) -> Gaussian:
         """The belief that users read. A method that defers work finishes it here."""
         return self.belief
+
+    @classmethod
+    def believing(cls, mean: PyTree, root: Array, **fields: Any) -> Self:
+        return cls.start(mean=mean, root=root, evidence=Total.zero(root.dtype), **fields)
 
     def holding(self, belief: Gaussian) -> Self:
         return self.replace(mean=unflattener(self.mean)(belief.mean), root=belief.root)

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.inputs import PyTree, as_numbers, float_type, is_traced, same_structure, shapes
-from jfilt.kernels.linalg import psd_root, safe_sqrt
+from jfilt.kernels.linalg import matmul, psd_root, safe_sqrt
 
 
 class Covariance:
@@ -56,8 +56,7 @@ class Covariance:
 
     def root(self, subject: PyTree) -> Array:
         """A square root, as a (d, d) matrix."""
-        value = self.over(subject)
-        return jnp.diag(safe_sqrt(value)) if value.ndim == 1 else psd_root(value)
+        return dense_root(self.over(subject))
 
     def _diagonal(self, parts: list[tuple[PyTree, int]], dtype: np.dtype) -> Array:
         if not self.traced and any((part < 0).any() for part, _ in parts):
@@ -69,6 +68,23 @@ class Covariance:
 def variances(covariance: Array) -> Array:
     """The diagonal of what `Covariance.over` returns."""
     return covariance if covariance.ndim == 1 else jnp.diag(covariance)
+
+
+def dense_root(covariance: Array) -> Array:
+    """A root of what `Covariance.over` returns, as a matrix."""
+    return jnp.diag(safe_sqrt(covariance)) if covariance.ndim == 1 else psd_root(covariance)
+
+
+def scale_by_root(covariance: Array, vector: Array) -> Array:
+    """`dense_root(covariance) @ vector`, with no matrix for a diagonal."""
+    if covariance.ndim == 1:
+        return safe_sqrt(covariance) * vector
+    return matmul(psd_root(covariance), vector)
+
+
+def draw(key: Array, covariance: Array) -> Array:
+    """A sample of N(0, covariance)."""
+    return scale_by_root(covariance, jax.random.normal(key, (len(covariance),), covariance.dtype))
 
 
 def _check_values(value: np.ndarray, name: str) -> None:

@@ -104,25 +104,30 @@ def as_numbers(tree: PyTree, name: str) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=_is_list_of_numbers)
 
 
-def as_params(params: PyTree, name: str = "params") -> PyTree:
-    """Parameters as a pytree of finite arrays that share one float type."""
-    given = [leaf for leaf in jax.tree.leaves(params) if type(leaf) not in (int, float)]
+def as_params(params: PyTree, name: str = "params", fallback: PyTree = None) -> PyTree:
+    """Parameters as a pytree of finite arrays that share one float type.
+
+    If they do not say which, the arrays in `fallback` do.
+    """
     arrays = as_numbers(params, name)
     if sum(leaf.size for leaf in jax.tree.leaves(arrays)) == 0:
         raise ValueError(f"{name} must hold at least one number, got {params!r}")
     if not is_traced(arrays) and not all(np.isfinite(a).all() for a in jax.tree.leaves(arrays)):
         raise ValueError(f"{name} must be finite, got NaN or infinity")
-    dtype = float_type([as_array(leaf, name) for leaf in given])
+    dtype = float_type(_typed_floats(params) or _typed_floats(fallback))
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), arrays)
 
 
-def float_type(arrays: list[Any]) -> np.dtype:
+def _typed_floats(tree: PyTree) -> list[Any]:
+    """The arrays that have a float type of their own, which plain numbers do not."""
+    arrays = [a for a in jax.tree.leaves(tree) if isinstance(getattr(a, "dtype", 0), np.dtype)]
+    floats = [array for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    return [array for array in floats if not getattr(array, "weak_type", False)]
+
+
+def float_type(arrays: PyTree) -> np.dtype:
     """The widest float type among the arrays, at least float32; JAX's default if none."""
-    widths = [
-        array.dtype.itemsize
-        for array in arrays
-        if jnp.issubdtype(array.dtype, jnp.floating) and not getattr(array, "weak_type", False)
-    ]
+    widths = [array.dtype.itemsize for array in _typed_floats(arrays)]
     return jax.dtypes.canonicalize_dtype(np.float64 if max(widths, default=8) > 4 else np.float32)
 
 
@@ -157,13 +162,29 @@ def as_rows(datum: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[None], datum)
 
 
-def is_pair(datum: PyTree) -> bool:
-    return isinstance(datum, tuple) and len(datum) == 2
+def split_pair(datum: PyTree) -> tuple[PyTree, PyTree]:
+    """The inputs (`None` if there are none) and the observation."""
+    return datum if isinstance(datum, tuple) and len(datum) == 2 else (None, datum)
+
+
+def is_observed(y: PyTree) -> Array:
+    """False if the observation is NaN throughout."""
+    leaves = jax.tree.leaves(y)
+    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        return jnp.array(True)
+    return ~jnp.all(jnp.array([jnp.all(jnp.isnan(leaf)) for leaf in leaves]))
+
+
+def ones_unless(keep: Array, tree: PyTree) -> PyTree:
+    """A harmless stand-in for floats whose result is thrown away: NaN would reach gradients."""
+    return jax.tree.map(
+        lambda a: jnp.where(keep, a, 1) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree
+    )
 
 
 def split_datum(datum: PyTree, dtype: DTypeLike) -> tuple[PyTree, Array]:
-    """The inputs (`None` if there are none) and the observation, at the working precision."""
-    x, y = datum if is_pair(datum) else (None, datum)
+    """`split_pair` at the working precision, for an observation that is one array."""
+    x, y = split_pair(datum)
     if not isinstance(y, jax.Array | np.ndarray):
         raise TypeError(
             "a datum must be an array y or a tuple (x, y) whose y is an array; "

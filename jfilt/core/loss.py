@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.inputs import Batch, PyTree, as_rows, count_rows, is_pair
+from jfilt.core.inputs import (
+    Batch,
+    PyTree,
+    as_rows,
+    count_rows,
+    is_observed,
+    ones_unless,
+    split_pair,
+)
 from jfilt.core.state import State
 from jfilt.core.status import Status, status_if
 from jfilt.kernels.control import select
@@ -39,25 +47,13 @@ def objective(loss: Loss, params: PyTree, datum: PyTree) -> Objective:
     def losses(params: PyTree, rows: PyTree) -> Array:
         return jax.vmap(loss, (None, 0), axis_size=size)(params, rows).astype(dtype)
 
-    observed = jax.vmap(is_observed, axis_size=size)(rows)
+    observed = jax.vmap(is_observed, axis_size=size)(split_pair(rows)[1])
     usable = observed & jnp.isfinite(losses(lax.stop_gradient(params), rows))
     # Masking a NaN loss would still leave NaN in gradients, so such rows are never evaluated.
     stand_in = jnp.where(usable, jnp.arange(size), jnp.argmax(usable))
-    rows = jax.tree.map(lambda leaf: _ones_unless(jnp.any(usable), leaf[stand_in]), rows)
+    rows = ones_unless(jnp.any(usable), jax.tree.map(lambda leaf: leaf[stand_in], rows))
     return Objective(
         lambda params: jnp.sum(jnp.where(usable, losses(params, rows), 0)),
         jnp.sum(usable, dtype=dtype),
         status_if(observed & ~usable, Status.NONFINITE),
     )
-
-
-def is_observed(datum: PyTree) -> Array:
-    """False if the datum's observation is NaN throughout."""
-    leaves = jax.tree.leaves(datum[1] if is_pair(datum) else datum)
-    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
-        return jnp.array(True)
-    return ~jnp.all(jnp.array([jnp.all(jnp.isnan(leaf)) for leaf in leaves]))
-
-
-def _ones_unless(keep: Array, leaf: Array) -> Array:
-    return jnp.where(keep, leaf, 1) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf

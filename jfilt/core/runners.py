@@ -14,6 +14,7 @@ from jfilt.core.inputs import Batch, PyTree, as_data, count_rows, is_traced
 from jfilt.core.loop import Plan, Record, compiled_loop, shuffled
 from jfilt.core.options import as_key, as_size, check_callable
 from jfilt.core.pieces import MAX_PIECE_STEPS, cut, drive, piece_steps, recut
+from jfilt.core.prediction import Estimate
 from jfilt.core.status import warn_if_unhealthy
 
 S = TypeVar("S")
@@ -125,9 +126,35 @@ def iterate(
     return state, trace
 
 
-def _plan(algo: Algorithm, record: Record | None, every: int, batch_size: int | None) -> Plan:
+def smooth(algo: Algorithm, state: Any, data: PyTree) -> Estimate:
+    """The `estimate` and `std` of frames 0 to T given all T data. Frame 0 is `state`'s own.
+
+    It keeps every step's belief, so its memory grows with the data. Warns if a step fails;
+    that step's frame repeats the one before it.
+
+    >>> import jfilt
+    >>> algo = jfilt.kalman_filter(jfilt.GaussianModel(0, 1, 1, 1, 1, 1))
+    >>> print(*(f"{x:.1f}" for x in jfilt.smooth(algo, algo.init(), [3.0]).estimate))
+    1.0 2.0
+    """
+    _check_algorithm(algo)
+    if algo.smoother is None:
+        raise TypeError("algo must be a filter: its steps have no past frames to smooth")
+    data = as_data(data, "data")
+    if count_rows(data, "data") == 0:
+        return jax.tree.map(lambda leaf: leaf[None], Estimate(state.estimate, state.std))
+    last, smoothed = algo.smoother(state, data)
+    warn_if_unhealthy(last)
+    return smoothed
+
+
+def _check_algorithm(algo: Algorithm) -> None:
     if not isinstance(algo, Algorithm):
         raise TypeError(f"algo must be a jfilt.Algorithm, got {type(algo).__name__}")
+
+
+def _plan(algo: Algorithm, record: Record | None, every: int, batch_size: int | None) -> Plan:
+    _check_algorithm(algo)
     if record is not None:
         check_callable(record, "record")
     batch_size = None if batch_size is None else as_size(batch_size, "batch_size")

@@ -20,13 +20,14 @@ class Status(enum.IntFlag):
     CONTRADICTION = 2
     UNSTABLE = 4
     NOT_CONVERGED = 8
+    WEIGHTS_VANISHED = 16
 
 
 _ADVICE = {
     Status.NONFINITE: (
         "a datum, a model's value or derivative, or a traced option was NaN, infinite or out of "
-        "range, so the update was skipped. Check the inputs (NaN means 'missing' only in y) "
-        "and the model's domain, or rescale the problem."
+        "range, so the update or the particle was left out. Check the inputs (NaN means "
+        "'missing' only in y) and the model's domain, or rescale the problem."
     ),
     Status.CONTRADICTION: (
         "an observation without noise disagreed with what was already known exactly, so it was "
@@ -39,6 +40,10 @@ _ADVICE = {
     Status.NOT_CONVERGED: (
         "an inner solver did not converge, so the update was skipped. Use a smaller step_size "
         "and a smooth loss that is bounded below."
+    ),
+    Status.WEIGHTS_VANISHED: (
+        "no particle could have produced the datum, so it was skipped and the log-evidence is "
+        "-inf. Check the datum, and use more particles or a likelihood with heavier tails."
     ),
 }
 

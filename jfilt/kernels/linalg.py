@@ -14,6 +14,12 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def gram(root: Array) -> Array:
+    """`root rootᵀ`, symmetric to the last bit."""
+    product = matmul(root, root.mT)
+    return jnp.tril(product) + jnp.tril(product, -1).mT
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[:, None] * b[None, :]
 
@@ -79,8 +85,23 @@ def psd_root(matrix: Array) -> Array:
 
 
 def triangular_root(root: Array) -> Array:
-    """The Cholesky factor of `root rootᵀ`, up to the signs of its columns."""
-    return jnp.linalg.qr(root.T, mode="r").T
+    """The Cholesky factor of `root rootᵀ`."""
+    upper = jnp.linalg.qr(root.T, mode="r")
+    return upper.T * _signs(upper)
+
+
+def _signs(upper: Array) -> Array:
+    return jnp.where(jnp.diag(upper) < 0, -1, 1).astype(upper.dtype)[None, :]
+
+
+def regress(wide_root: Array, cross: Array) -> tuple[Array, Array]:
+    """For y = wide_root z and x = cross z[:k], with z ~ N(0, I): cov(y)'s factor, and the gain.
+
+    The gain is cov(x, y) cov(y)⁻¹. It is not finite if cov(y) is singular.
+    """
+    rotation, upper = jnp.linalg.qr(wide_root.T)
+    rotated = matmul(cross, rotation[: cross.shape[1]])
+    return upper.T, lax.linalg.triangular_solve(upper, rotated.T, left_side=True).T
 
 
 @jax.custom_jvp
@@ -95,7 +116,7 @@ def compress(wide_root: Array) -> Array:
 @compress.defjvp
 def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     rotation, upper = jnp.linalg.qr(primals[0].T)
-    return upper.T, matmul(tangents[0], rotation)
+    return upper.T * _signs(upper), matmul(tangents[0], rotation) * _signs(upper)
 
 
 def convex_root(hessian: Array) -> Array:

@@ -10,7 +10,6 @@ from jfilt.core.belief import Outcome
 from jfilt.core.covariance import Covariance
 from jfilt.core.inputs import Batch, PyTree, as_params
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.total import Total
 from jfilt.optimizers.drift import Drift
 from jfilt.optimizers.regression import Regression, RegressionState, Rows
 
@@ -26,7 +25,7 @@ def kalman_optimizer(
     """The optimizer that drifts and then updates. `make_sweep` serves where nothing drifts."""
 
     def init(params: PyTree, cov: PyTree = 1.0) -> RegressionState:
-        return RegressionState.start(**prior_fields(params, cov, drift))
+        return RegressionState.believing(**prior_fields(params, cov, drift))
 
     def absorb(state: RegressionState, datum: PyTree) -> RegressionState:
         prior = drift.widen(state.belief, state)
@@ -43,7 +42,7 @@ def prior_fields(params: PyTree, cov: PyTree, drift: Drift) -> dict[str, Any]:
     mean = as_params(params)
     root = Covariance(cov, "cov").root(mean)
     ceiling = drift.ceiling(mean, jnp.sum(root**2, axis=1))
-    return {"mean": mean, "root": root, "evidence": Total.zero(root.dtype), "ceiling": ceiling}
+    return {"mean": mean, "root": root, "ceiling": ceiling}
 
 
 def with_batches(absorb: Step, drift: Drift) -> Step:

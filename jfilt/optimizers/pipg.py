@@ -107,7 +107,7 @@ class ImplicitPIPGState(PIPGState):
 
 def _explicit(model: Regression, drift: Drift, regularizer: Penalty, period: int) -> Algorithm:
     def init(params: PyTree, cov: PyTree = 1.0) -> PIPGState:
-        return PIPGState.start(**_start(params, cov, drift, period))
+        return PIPGState.believing(**_start(params, cov, drift, period))
 
     def regularize(state: PIPGState) -> PIPGState:
         belief, unstable = explicit_step(state.belief, _flat(regularizer, state), state.weight)
@@ -132,7 +132,7 @@ def _implicit(
     def start(fields: dict[str, Any]) -> ImplicitPIPGState:
         unflatten = unflattener(fields["mean"])
         local = Quadratic.of(lambda flat: regularizer(unflatten(flat)), flatten(fields["mean"]))
-        return ImplicitPIPGState.start(**fields, local=local)
+        return ImplicitPIPGState.believing(**fields, local=local)
 
     def init(params: PyTree, cov: PyTree = 1.0) -> ImplicitPIPGState:
         return start(_start(params, cov, drift, period or 1))

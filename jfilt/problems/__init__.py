@@ -1,6 +1,20 @@
 """Ready-made problems: simulators, and small real series."""
 
+from jfilt.problems.dynamics import linear_gaussian, lorenz63, lorenz96, stochastic_volatility
 from jfilt.problems.regression import sigmoid_fit, sparse_system
-from jfilt.problems.series import mauna_loa
+from jfilt.problems.series import eur_usd, mauna_loa, nile
+from jfilt.problems.target import tracking, tracking_nudge
 
-__all__ = ["mauna_loa", "sigmoid_fit", "sparse_system"]
+__all__ = [
+    "eur_usd",
+    "linear_gaussian",
+    "lorenz63",
+    "lorenz96",
+    "mauna_loa",
+    "nile",
+    "sigmoid_fit",
+    "sparse_system",
+    "stochastic_volatility",
+    "tracking",
+    "tracking_nudge",
+]

@@ -24,6 +24,26 @@ def mauna_loa() -> Series:
     return Series(_decimal_years(dates), values)
 
 
+def nile() -> Series:
+    """The Nile's annual flow at Aswan in 10⁸ m³, 1871 to 1970, as published by Cobb.
+
+    >>> nile().values[:3].tolist()
+    [1120.0, 1160.0, 963.0]
+    """
+    dates, values = _read("nile.csv")
+    return Series(_decimal_years(dates), values)
+
+
+def eur_usd() -> Series:
+    """Daily returns 100 log(sₜ / sₜ₋₁) of the euro in dollars, 2015 and 2016, from ECB rates.
+
+    >>> len(eur_usd().values)
+    513
+    """
+    dates, rates = _read("eur_usd_ecb_2015_2016.csv")
+    return Series(_decimal_years(dates[1:]), 100 * np.diff(np.log(rates)))
+
+
 def _read(name: str) -> tuple[np.ndarray, np.ndarray]:
     text = (resources.files("jfilt.problems") / "data" / name).read_text(encoding="ascii")
     dates, values = zip(*(line.split(",") for line in text.splitlines()[1:]), strict=True)

@@ -7,7 +7,10 @@ import optax
 
 import jfilt
 from tests.conformance import papers
-from tests.conformance.toys import Toy
+from tests.conformance.toys import PARTICLES, Toy
+
+MOMENTS = ("estimate", "std", "cov", "log_evidence")
+CLOUD = (*MOMENTS, "particles", "log_weights", "ess")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,11 +24,20 @@ class Case:
     offers: tuple
     toy: type = Toy
     takes_loss: bool = False
+    random: bool = False
+    decay: float = 1.0  # of the estimate, over a step with no observation
 
 
 def gaussian(name, make, paper):
-    offers = ("estimate", "std", "cov", "log_evidence")
-    return Case(name, make, paper, lambda algo, t: algo.init(t.params, t.cov), offers)
+    return Case(name, make, paper, lambda algo, t: algo.init(t.params, t.cov), MOMENTS)
+
+
+def gaussian_filter(name, make, paper):
+    return Case(name, make, paper, lambda algo, _: algo.init(), MOMENTS, decay=0.9)
+
+
+def particle_filter(name, make, paper):
+    return Case(name, make, paper, lambda algo, t: algo.init(t.key), CLOUD, random=True, decay=0.9)
 
 
 def point(name, make, paper):
@@ -37,6 +49,15 @@ def _pipg(t, **options):
     return jfilt.pipg(t.predict, t.regularizer, noise_var=t.noise_var, **options)
 
 
+def _of(method, *args, **options):
+    return lambda t: method(t.linear_model, *args, num_particles=PARTICLES, **options)
+
+
+def _published_nudging(t):
+    nudge = jfilt.gradient_nudge(0.8 * t.cov)
+    return _of(jfilt.nudged_filter, nudge, ess_threshold=1, resampling="multinomial")(t)
+
+
 CASES = [
     gaussian("kf_ipm", lambda t: jfilt.kf_ipm(noise_var=t.noise_var), papers.kf),
     gaussian("ekf_ipm", lambda t: jfilt.ekf_ipm(t.predict, noise_var=t.noise_var), papers.ekf),
@@ -45,4 +66,18 @@ CASES = [
     gaussian("pipg-explicit", lambda t: _pipg(t, scheme="explicit"), papers.explicit_pipg),
     point("ipm", lambda t: jfilt.ipm(t.loss, step_size=t.cov), papers.ipm),
     point("from_optax", lambda t: jfilt.from_optax(optax.sgd(0.1 * t.cov), t.loss), papers.sgd),
+    gaussian_filter("kalman", lambda t: jfilt.kalman_filter(t.linear_model), papers.kalman),
+    gaussian_filter("extended", lambda t: jfilt.kalman_filter(t.curved_model), papers.extended),
+    gaussian_filter(
+        "unscented", lambda t: jfilt.unscented_filter(t.curved_model), papers.unscented
+    ),
+    particle_filter(
+        "ensemble",
+        lambda t: jfilt.ensemble_filter(t.linear_model, num_members=PARTICLES),
+        papers.kalman,
+    ),
+    particle_filter("bootstrap", _of(jfilt.bootstrap_filter), papers.kalman),
+    particle_filter("guided", _of(jfilt.guided_filter, "optimal"), papers.kalman),
+    particle_filter("auxiliary", _of(jfilt.auxiliary_filter), papers.kalman),
+    particle_filter("nudged", _published_nudging, papers.nudged),
 ]

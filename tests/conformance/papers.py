@@ -1,8 +1,10 @@
 """The papers' recursions on the toy problem in its plain form. Each returns the last estimate."""
 
 import numpy as np
+from scipy import special
 
 from tests import oracles
+from tests.conformance.toys import PARTICLES, VIEW
 
 
 def _curve(x):
@@ -58,3 +60,37 @@ def sgd(toy):
     for x, y in zip(*toy.data, strict=True):
         theta = theta - 0.1 * oracles.jacobian(_loss(x, y, toy), theta)[0]
     return theta
+
+
+def _filter(toy, update, curve):
+    mean, cov = toy.params, np.eye(3)
+    for x, y in zip(*toy.data, strict=True):
+        mean, cov = update(0.9 * mean, 0.81 * cov + 0.5 * np.eye(3), curve(x), y, 2 * np.eye(2))
+    return mean
+
+
+def kalman(toy):
+    return _filter(toy, oracles.extended_update, lambda _: lambda state: VIEW @ state)
+
+
+def extended(toy):
+    return _filter(toy, oracles.extended_update, _curve)
+
+
+def unscented(toy):
+    return _filter(toy, oracles.unscented_update, _curve)
+
+
+def nudged(toy, runs=4000):
+    """The mean of many runs of the published filter, whose bias is part of its recursion."""
+    rng, run = np.random.default_rng(0), np.arange(runs)[:, None]
+    xs = toy.params + rng.normal(size=(runs, PARTICLES, 3))
+    for y in toy.data[1]:
+        xs = 0.9 * xs + np.sqrt(0.5) * rng.normal(size=xs.shape)
+        chosen = np.argsort(rng.random((runs, PARTICLES)))[:, : int(PARTICLES**0.5)]
+        xs[run, chosen] += 0.8 * (y - xs[run, chosen] @ VIEW.T) @ VIEW / 2
+        weights = special.softmax(-np.sum((y - xs @ VIEW.T) ** 2, axis=-1) / 4, axis=1)
+        estimates = np.sum(weights[..., None] * xs, axis=1)
+        counts = rng.multinomial(PARTICLES, weights)
+        xs = np.repeat(xs.reshape(-1, 3), counts.ravel(), axis=0).reshape(xs.shape)
+    return estimates.mean(axis=0)

@@ -17,13 +17,15 @@ from tests.conformance.cases import CASES
 from tests.conformance.toys import STEPS
 from tests.helpers import close, loop, rows
 
+RUNS = 50  # few enough that the bias of a finite cloud stays below the standard error
 pytestmark = pytest.mark.parametrize(
     "case", [pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES]
 )
 
 
 def build(case, **variation):
-    toy = case.toy(**variation)
+    # In float32, rounding can flip one resampling decision, after which two runs part ways.
+    toy = case.toy(**{"dtype": np.float64 if case.random else np.float32} | variation)
     algo = case.make(toy)
     return algo, case.start(algo, toy), toy.data
 
@@ -38,6 +40,12 @@ def plain_end(case):
 
 def final(case, **variation):
     return jfilt.run(*build(case, **variation))[0]
+
+
+@pytest.fixture(autouse=True)
+def _precision(case):
+    with jax.enable_x64(case.random):
+        yield
 
 
 def read(case, state):
@@ -69,7 +77,7 @@ def equations(jaxpr):
 def test_rule_1_step_is_pure(case):
     algo, state, data = plain(case)
     chex.assert_trees_all_equal(algo.step(state, first(data)), algo.step(state, first(data)))
-    chex.assert_trees_all_equal(state, case.start(algo, case.toy()))
+    chex.assert_trees_all_equal(state, case.start(algo, case.toy(dtype=state.estimate.dtype)))
     traced = jax.make_jaxpr(algo.step)(state, first(data))
     assert not traced.effects
     assert not [eq for eq in equations(traced.jaxpr) if "callback" in eq.primitive.name]
@@ -105,7 +113,7 @@ def test_rule_4_any_pytree(case):
 
 def test_rule_5_precision_follows_the_parameters(case):
     with jax.enable_x64():
-        algo, start, _ = build(case)
+        algo, start, _ = build(case, dtype=np.float32)
         end = jax.eval_shape(algo.step, start, first(case.toy(dtype=np.float64).data))
         chex.assert_trees_all_equal_dtypes(end, start)
         assert start.estimate.dtype == np.float32
@@ -131,11 +139,11 @@ def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64):
         state, _ = jfilt.run(algo, start, with_y(data, lambda y: y * gaps))
         return jnp.sum(state.estimate) + getattr(state, "log_evidence", 0), state.status
 
-    options = 1 + 1e-6 * np.array([-1, 0, 1])
+    options = 1 + 1e-7 * np.array([-1, 0, 1])
     (values, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(summary, has_aux=True)))(options)
     assert not status.any()
     assert slopes[1] != 0
-    close(slopes[1], (values[2] - values[0]) / 2e-6, 1e-5)
+    close(slopes[1], (values[2] - values[0]) / 2e-7, 1e-5)
 
 
 def test_rule_7_what_a_state_offers(case):
@@ -146,6 +154,10 @@ def test_rule_7_what_a_state_offers(case):
         chex.assert_trees_all_equal_shapes(end.std, end.estimate)
         close(flat(end.std) ** 2, np.diag(end.cov), 1e-5)
         np.testing.assert_array_equal(end.cov, end.cov.T)
+    if "particles" in case.offers:
+        weights = np.exp(end.log_weights)
+        close((weights.sum(), 1 / np.sum(weights**2)), (1, end.ess), 1e-5)
+        close(weights @ end.particles, end.estimate, 1e-5)
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), end, start, end)
     close(rows(read(case, stacked), 2), read(case, end), 1e-5)
 
@@ -155,7 +167,12 @@ def test_rule_8_nan_is_missing(case):
     state = algo.step(start, rows(data, 1))
     forecast = algo.step(state, with_y(first(data), lambda y: y * np.nan))
     assert (forecast.count, forecast.status) == (2, 0)
-    close(read(case, forecast) | {"count": 1}, read(case, state), 1e-5)
+    assert getattr(forecast, "log_evidence", 0) == getattr(state, "log_evidence", 0)
+    if case.random:  # five standard errors
+        error = 5 * forecast.std / np.sqrt(min(state.ess, forecast.ess))
+        assert (np.abs(forecast.estimate - case.decay * state.estimate) < error).all()
+    else:
+        close(forecast.estimate, case.decay * state.estimate, 1e-5)
 
 
 def test_rule_9_bad_input_is_refused_at_once(case):
@@ -180,7 +197,9 @@ def test_rule_10_a_failure_loses_nothing(case):
     good = algo.step(start, rows(data, 1))
     failed = algo.step(good, with_y(first(data), lambda y: y + np.inf))
     assert failed.status != 0
-    close(read(case, failed) | {"count": 1, "status": 0}, read(case, good), 1e-5)
+    beliefs = [name for name in case.offers if name != "log_evidence"]
+    close(*(tuple(getattr(state, name) for name in beliefs) for state in (failed, good)), 1e-5)
+    assert not np.isnan(getattr(failed, "log_evidence", 0))
     with pytest.warns(RuntimeWarning, match="step 2 "):
         later, _ = jfilt.run(algo, failed, data)
     assert later.status == failed.status
@@ -214,6 +233,12 @@ def test_rule_12_products_ask_for_full_precision(case):
 
 
 def test_rule_13_runs_the_papers_recursion(case):
+    if case.random:
+        one_run = jax.vmap(lambda seed: final(case, seed=seed, dtype=np.float32).estimate)
+        runs = np.asarray(jax.jit(one_run)(np.arange(RUNS)))
+        error = np.abs(runs.mean(axis=0) - case.paper(case.toy(dtype=np.float64)))
+        assert (error < 4 * runs.std(axis=0) / np.sqrt(RUNS)).all()
+        return
     with jax.enable_x64():
         expected = case.paper(case.toy(dtype=np.float64))
         precise = final(case, dtype=np.float64).estimate

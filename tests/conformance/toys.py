@@ -6,11 +6,15 @@ numeric option; it and `unit` may be traced.
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-STEPS = 12
+import jfilt
+
+STEPS, PARTICLES = 12, 200
+VIEW = np.array([[1.0, 0.0, 1.0], [0.0, 1.0, -1.0]])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +23,11 @@ class Toy:
     dtype: type = np.float32
     unit: float = 1.0
     option: float = 1.0
+    seed: int = 0
+
+    @property
+    def key(self):
+        return jax.random.key(self.seed)
 
     @property
     def size(self):
@@ -67,3 +76,15 @@ class Toy:
     def regularizer(self, params):
         """In the units of a squared observation."""
         return 0.05 * self.unit**2 * jnp.sum(jnp.cosh(ravel_pytree(params)[0] / self.unit))
+
+    @property
+    def linear_model(self):
+        """A state that decays by 0.9 a step, seen through `VIEW`."""
+        decay, view = 0.9 * np.eye(self.size), VIEW[:, : self.size]
+        return jfilt.GaussianModel(
+            self.params, self.cov, decay, 0.5 * self.cov, view, 4 * self.noise_var
+        )
+
+    @property
+    def curved_model(self):
+        return dataclasses.replace(self.linear_model, observation=self.predict)

@@ -1,0 +1,128 @@
+"""The bootstrap filter on stochastic volatility, against smcx, cuthbert and particles.
+
+particles needs NumPy 1.x, so it runs in an environment of its own: `pip install particles` there,
+and name its interpreter in `JFILT_PARTICLES_PYTHON`. It works in float64, and so does jfilt
+against it. The JAX libraries meet in float32.
+"""
+
+import contextlib
+import os
+import subprocess
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import cuthbert
+import jax
+import jax.numpy as jnp
+import smcx
+from cuthbert.smc import particle_filter
+from cuthbertlib.resampling import adaptive, systematic
+
+import jfilt
+from bench.harness import race
+
+MODEL = jfilt.problems.stochastic_volatility()
+PARTICLE_STEPS = 5_000_000  # at most, so that large clouds see only the start of the series
+
+
+def _jfilt(count: int, threshold: float, ys: jax.Array) -> Callable:
+    algo = jfilt.bootstrap_filter(MODEL, num_particles=count, ess_threshold=threshold)
+    return lambda key: jfilt.run(algo, algo.init(key), ys)[0].log_evidence
+
+
+def _smcx(count: int, threshold: float, ys: jax.Array) -> Callable:
+    return lambda key: (
+        smcx.bootstrap_filter(
+            key,
+            lambda key, n: -1 + 0.2 / (1 - 0.95**2) ** 0.5 * jax.random.normal(key, (n,)),
+            lambda key, x: MODEL.transition(key, x, None),
+            lambda y, x: MODEL.log_likelihood(y[0], x, None),
+            ys,
+            count,
+            resampling_threshold=threshold if threshold < 1 else 2.0,
+            store_history=False,
+        ).marginal_loglik
+    )
+
+
+def _cuthbert(count: int, threshold: float, ys: jax.Array) -> Callable:
+    scheme = systematic.resampling
+    algo = particle_filter.build_filter(
+        MODEL.initial,
+        MODEL.transition,
+        lambda _, x, y: MODEL.log_likelihood(y, x, None),
+        count,
+        adaptive.ess_decorator(scheme, threshold) if threshold < 1 else scheme,
+    )
+
+    def evidence(key: jax.Array) -> jax.Array:
+        first_key, key = jax.random.split(key)
+        states = cuthbert.filter(algo, ys, algo.init_prepare(key=first_key), key=key)
+        return states.log_normalizing_constant[-1]
+
+    return evidence
+
+
+JAX_FILTERS = {"jfilt": _jfilt, "smcx": _smcx, "cuthbert": _cuthbert}
+
+
+@contextlib.contextmanager
+def _particles(count: int, threshold: float, ys: jax.Array) -> Iterator[Callable]:
+    """A call that makes a waiting process of the particles package filter the series once."""
+    worker = Path(__file__).parents[1] / "particles_worker.py"
+    command = [os.environ["JFILT_PARTICLES_PYTHON"], worker, str(count), str(threshold)]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as process:
+
+        def evidence() -> float:
+            print(*ys.tolist(), file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield evidence
+
+
+def _bound(function: Callable, key: jax.Array) -> Callable:
+    compiled = jax.jit(function)
+    return lambda: compiled(key)
+
+
+def _cell(count: int, threshold: float) -> None:
+    returns = jfilt.problems.eur_usd().values[: PARTICLE_STEPS // count]
+    title = f"N = {count:,}, {'always resampling' if threshold == 1 else 'resampling at ESS 0.5'}"
+    # Log-evidence has a standard deviation near 15 / √N here: allow five, of a difference.
+    shared = {"work": count * len(returns), "unit": "particle-step", "repeats": 3}
+    shared["tolerance"] = 5 * 2**0.5 * 15 / count**0.5 / len(returns)
+    ys, key = jnp.asarray(returns), jax.random.key(0)
+    peers = {name: _bound(make(count, threshold, ys), key) for name, make in JAX_FILTERS.items()}
+    race(f"{title}, float32", peers, target=5 if threshold == 1 else 3, **shared)
+    if "JFILT_PARTICLES_PYTHON" not in os.environ:
+        print("\nJFILT_PARTICLES_PYTHON is not set, so the particles package was not timed.")
+        return
+    with jax.enable_x64(), _particles(count, threshold, returns) as particles:
+        ours = _bound(_jfilt(count, threshold, jnp.asarray(returns)), key)
+        race(f"{title}, float64", {"jfilt": ours, "particles": particles}, target=3, **shared)
+
+
+def main() -> None:
+    ys, keys = (
+        jnp.asarray(jfilt.problems.eur_usd().values),
+        jax.random.split(jax.random.key(0), 100),
+    )
+    for threshold in (1.0, 0.5):
+        for count in (1_000, 10_000, 100_000):
+            _cell(count, threshold)
+        peers = {
+            name: _bound(jax.vmap(make(100, threshold, ys)), keys)
+            for name, make in JAX_FILTERS.items()
+        }
+        title = f"100 filters of 100 particles under vmap, ESS threshold {threshold}, float32"
+        race(
+            title,
+            peers,
+            work=10_000 * len(ys),
+            unit="particle-step",
+            tolerance=0.01,
+            target=4,
+            repeats=3,
+        )

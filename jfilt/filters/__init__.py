@@ -1,0 +1,1 @@
+"""Layer 2: methods that track a hidden state."""

@@ -1,0 +1,151 @@
+"""The ensemble Kalman filter."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.core.algorithm import Algorithm, assemble
+from jfilt.core.cloud import ParticleState, as_particle_count
+from jfilt.core.covariance import draw
+from jfilt.core.gaussian_model import FlatModel, GaussianModel
+from jfilt.core.inputs import PyTree, split_datum
+from jfilt.core.measurement import decorrelate, innovation, innovation_log_density
+from jfilt.core.options import Scalar, as_positive
+from jfilt.core.prediction import Estimate
+from jfilt.core.state import flatten, state_class
+from jfilt.core.status import Status, status_if
+from jfilt.filters.datum import single
+from jfilt.filters.particle import Cloud, initializer
+from jfilt.kernels.control import all_finite, select
+from jfilt.kernels.gaussian import log_normal
+from jfilt.kernels.keys import fused_split, map_with_keys
+from jfilt.kernels.linalg import matmul, nonzero, solve_rows, triangular_root
+
+
+@state_class
+class EnsembleState(ParticleState):
+    """Evenly weighted members in `particles`, whose variance is the sample variance."""
+
+    def moments(self) -> tuple[Array, Array]:
+        (mean, root), count = super().moments(), len(self.log_weights)
+        return mean, root * math.sqrt(count / (count - 1))
+
+
+def ensemble_filter(
+    model: GaussianModel, *, num_members: int, inflation: Scalar = 1.0
+) -> Algorithm:
+    """A Kalman filter whose covariance is that of N members, for states too large for a matrix.
+
+        x ~ p(x | x_prev),    x ← x + K (y + v - observation(x)),    v ~ N(0, R)
+
+    K is the Kalman gain of the members' sample moments, and the v are centred. With m readings
+    the largest matrix is max(d, m) by N, if the model's covariances are diagonal. There is no
+    localisation, so N must exceed the number of unstable directions. `log_evidence` is that of
+    the Gaussian fitted to the members.
+
+    Args:
+        model: A `GaussianModel`. If m > N, its observation noise must not be singular.
+        num_members: N, at least 2.
+        inflation: The factor by which each update stretches the members from their mean. A
+            few percent above 1 makes up for the spread that sampling error loses.
+
+    Returns:
+        An algorithm with `init(key)`.
+
+    >>> import jax, jfilt
+    >>> algo = jfilt.ensemble_filter(jfilt.GaussianModel(0, 1, 1, 1, 1, 1), num_members=10_000)
+    >>> state = algo.step(algo.init(jax.random.key(0)), 3.0)
+    >>> print(f"{state.estimate:.1f} ± {state.std:.1f}")
+    2.0 ± 0.8
+    """
+    flat = FlatModel(model)
+    cloud = Cloud(model, as_particle_count(num_members, "num_members", minimum=2))
+    inflation = as_positive(inflation, "inflation")
+
+    def advance(state: EnsembleState, datum: PyTree) -> tuple[EnsembleState, Array]:
+        """The next state, and its members before they met the datum."""
+        u, y = split_datum(single(datum), flat.dtype)
+        key, move_key, noise_key = fused_split(state.key, 3)
+        forecast = jax.vmap(flatten)(cloud.transition(move_key, state.particles, u))
+        members, log_likelihood = _update(flat, noise_key, forecast, y, u)
+        stretch = jnp.where(jnp.all(jnp.isnan(y)), 0, jnp.asarray(inflation, flat.dtype) - 1)
+        members += stretch * _centred(members)
+        sound = all_finite((members, log_likelihood))
+        moved = state.replace(
+            particles=flat.unflatten(members), evidence=state.evidence.add(log_likelihood)
+        )
+        after = select(sound, moved, state).replace(key=key)
+        forecast = jnp.where(sound, forecast, jax.vmap(flatten)(state.particles))
+        return after.tally(status_if(~sound, Status.NONFINITE)[None]), forecast
+
+    def smoother(state: EnsembleState, data: PyTree) -> tuple[EnsembleState, Estimate]:
+        def forward(before: EnsembleState, datum: PyTree) -> tuple[EnsembleState, Any]:
+            after, forecast = advance(before, datum)
+            return after, (jax.vmap(flatten)(before.particles), forecast)
+
+        def backward(later: Array, frame: tuple[Array, Array]) -> tuple[Array, Estimate]:
+            members = _revised(*frame, later)
+            revised = state.replace(particles=flat.unflatten(members))
+            return members, Estimate(revised.estimate, revised.std)
+
+        last, frames = lax.scan(forward, state, data)
+        _, earlier = lax.scan(backward, jax.vmap(flatten)(last.particles), frames, reverse=True)
+        return last, earlier.followed_by(Estimate(last.estimate, last.std))
+
+    init = initializer(cloud, EnsembleState)
+    return assemble(EnsembleState, init, lambda *args: advance(*args)[0], smoother=smoother)
+
+
+def _centred(members: Array) -> Array:
+    offsets = members - members[:1]
+    return offsets - jnp.mean(offsets, axis=0, keepdims=True)
+
+
+def _update(
+    model: FlatModel, key: Array, members: Array, y: Array, u: PyTree
+) -> tuple[Array, Array]:
+    """The members (N, d) after the datum, and its log-likelihood."""
+    count, observed, cov = len(members), ~jnp.isnan(y).ravel(), model.noise(u).over(y)
+    predicted = jax.vmap(lambda x: model.expect(x, u, y.shape))(members)
+    # Angles are compared with each other before they are compared with y.
+    predicted = jax.vmap(model.nearest, (0, None))(predicted, predicted[0])
+    spread = _centred(predicted.reshape(count, -1))
+    residual = model.difference(y, jnp.mean(predicted, axis=0)).ravel()
+    noise = _centred(map_with_keys(lambda key: draw(key, cov), key, count))
+    residuals = jnp.where(observed[None, :], residual[None, :] + noise - spread, 0)
+    slopes, root = (part.T / math.sqrt(count - 1) for part in (spread, _centred(members)))
+    if y.size <= count:
+        factor, gain = innovation(slopes, root, observed, cov)
+        log_likelihood = innovation_log_density(factor, residual[None], observed)[0]
+        return members + matmul(residuals, gain.T), log_likelihood
+    moves, log_likelihood = _among_members(slopes, residuals, residual, observed, cov)
+    return members + matmul(moves, root.T), log_likelihood
+
+
+def _among_members(
+    slopes: Array, residuals: Array, residual: Array, observed: Array, cov: Array
+) -> tuple[Array, Array]:
+    """The update as a mix of the members, by a system of their size rather than the datum's."""
+    count = len(residuals)
+    readings = decorrelate(jnp.hstack([slopes, residuals.T]), residual, observed, cov).masked()
+    scaled = jnp.column_stack([readings.jacobian, readings.residual]) / readings.noise_std[:, None]
+    slopes, targets = scaled[:, :count], scaled[:, count:]
+    factor = triangular_root(jnp.hstack([slopes.T, jnp.eye(count, dtype=slopes.dtype)]))
+    inverse = solve_rows(factor, jnp.eye(count, dtype=slopes.dtype))
+    moves = matmul(matmul(matmul(targets.T, slopes), inverse), inverse.T)
+    left = (targets[:, -1] - matmul(slopes, moves[-1])) * readings.noise_std
+    fit = jnp.sum(jnp.where(observed, log_normal(left, readings.noise_std**2), 0))
+    return moves[:-1], fit - jnp.sum(moves[-1] ** 2 / 2 + jnp.log(jnp.diag(factor)))
+
+
+def _revised(members: Array, forecast: Array, later: Array) -> Array:
+    """Smooth one frame, by regressing its members on their own forecasts."""
+    spread = _centred(forecast)
+    scale = nonzero(jnp.max(jnp.abs(spread), axis=0, keepdims=True))
+    inverse, change = jnp.linalg.pinv(spread / scale), (later - forecast) / scale
+    if members.shape[1] <= len(members):
+        return members + matmul(change, matmul(inverse, _centred(members)))
+    return members + matmul(matmul(change, inverse), _centred(members))

@@ -1,0 +1,63 @@
+"""The Kalman filter: linear, extended and iterated."""
+
+from jax import Array, lax
+
+from jfilt.core.algorithm import Algorithm
+from jfilt.core.belief import Outcome
+from jfilt.core.covariance import dense_root
+from jfilt.core.gaussian_model import FlatModel, GaussianModel
+from jfilt.core.inputs import PyTree
+from jfilt.core.measurement import condition, linearize
+from jfilt.core.options import as_size
+from jfilt.filters.gaussian import gaussian_filter
+from jfilt.filters.rts import Forecast
+from jfilt.kernels.gaussian import Gaussian
+from jfilt.kernels.linalg import matmul
+
+
+def kalman_filter(model: GaussianModel, *, iterations: int = 1) -> Algorithm:
+    """The exact filter of a linear model, and the extended filter of a nonlinear one.
+
+    With f and h the transition and the observation, and F and H their Jacobians,
+
+        m ← f(m),                  P ← F P Fᵀ + Q
+        m ← m + K (y - h(m)),      P ← P - K H P,      K = P Hᵀ (H P Hᵀ + R)⁻¹
+
+    Args:
+        model: A `GaussianModel`. Any of its covariances may be singular.
+        iterations: Times to linearise h, each at the latest estimate and against the same
+            prior. More than one helps when a sharp datum meets a wide belief.
+
+    Returns:
+        An algorithm with `init()`.
+
+    >>> import jfilt
+    >>> algo = jfilt.kalman_filter(jfilt.GaussianModel(0, 1, 1, 1, 1, 1))
+    >>> state = algo.step(algo.init(), 3.0)
+    >>> print(f"{state.estimate:.2f} ± {state.std:.2f}")
+    2.00 ± 0.82
+    """
+    flat, iterations = FlatModel(model), as_size(iterations, "iterations")
+
+    def predict(belief: Gaussian, u: PyTree) -> Forecast:
+        mean, jacobian = flat.move(belief.mean, u), flat.transition_matrix
+        if jacobian is None:
+            mean, jacobian = linearize(lambda x: flat.move(x, u), belief.mean)
+        noise = dense_root(flat.process_cov(u))
+        return Forecast(mean, belief.root, matmul(jacobian, belief.root), noise)
+
+    def update(prior: Gaussian, y: Array, u: PyTree) -> Outcome:
+        def at(point: Array) -> Outcome:
+            value, jacobian = flat.expect(point, u, y.shape).ravel(), flat.observation_matrix
+            if jacobian is None:
+                value, jacobian = linearize(lambda x: flat.expect(x, u, y.shape).ravel(), point)
+            value = flat.nearest(value.reshape(y.shape), y).ravel()
+            if point is not prior.mean:
+                value += matmul(jacobian, prior.mean - point)
+            return condition(prior, y[None], value[None], jacobian[None], flat.noise(u))
+
+        if iterations == 1:
+            return at(prior.mean)
+        return at(lax.fori_loop(1, iterations, lambda _, point: at(point).belief.mean, prior.mean))
+
+    return gaussian_filter(flat, predict, update, settles=flat.is_time_invariant)
