@@ -21,7 +21,11 @@ from jfilt.filters.unscented import unscented_filter
 from jfilt.optimizers.ekf_ipm import ekf_ipm
 from jfilt.optimizers.ipm import ipm
 from jfilt.optimizers.kf_ipm import kf_ipm
+from jfilt.optimizers.ks_pfso import ks_pfso
+from jfilt.optimizers.pfso import pfso
 from jfilt.optimizers.pipg import pipg
+from jfilt.optimizers.psmco import psmco, shuffle_per_sampler
+from jfilt.optimizers.rp_pfso import rp_pfso
 from jfilt.optimizers.ukf_ipm import ukf_ipm
 
 __all__ = [
@@ -43,15 +47,20 @@ __all__ = [
     "iterate",
     "kalman_filter",
     "kf_ipm",
+    "ks_pfso",
     "nudged_filter",
+    "pfso",
     "pipg",
     "predict",
     "problems",
+    "psmco",
     "random_search_nudge",
     "regularizers",
     "resampling",
+    "rp_pfso",
     "run",
     "run_stream",
+    "shuffle_per_sampler",
     "simulate",
     "smooth",
     "ukf_ipm",

@@ -39,3 +39,15 @@ def linear_data(count, size, seed=0, outputs=()):
 def squared_error(theta, datum):
     x, y = datum
     return (y - x @ theta) ** 2 / 2
+
+
+def within_errors(samples, expected, errors=4):
+    """Assert that the mean of independent samples is within so many standard errors."""
+    samples = np.asarray(samples, float)
+    bound = errors * samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), bound)
+
+
+def replicate(function, runs):
+    """`function(key)` for so many independent keys."""
+    return jax.jit(jax.vmap(function))(jax.random.split(jax.random.key(0), runs))

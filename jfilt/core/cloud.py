@@ -13,11 +13,11 @@ from jfilt.core.inputs import PyTree, as_data, is_traced
 from jfilt.core.options import Scalar, as_scalar, as_size, check_choice
 from jfilt.core.state import State, flatten, per_member, state_class, unflattener
 from jfilt.core.status import Status, status_if
-from jfilt.kernels.control import all_finite, anywhere, select
+from jfilt.kernels.control import all_finite, select, when
 from jfilt.kernels.linalg import gram, matmul, safe_sqrt
 from jfilt.kernels.resampling import MAX_PARTICLES, SCHEMES
 from jfilt.kernels.total import Total
-from jfilt.kernels.weights import is_invalid, normalize
+from jfilt.kernels.weights import Weights, is_invalid, normalize
 
 
 def as_particle_count(value: Any, name: str = "num_particles", minimum: int = 1) -> int:
@@ -162,29 +162,30 @@ class Resampler:
         threshold = jnp.asarray(self.threshold, ess.dtype)
         return (threshold >= 1) | (ess < threshold * count)
 
-    def __call__(self, key: Array, state: ParticleState, favour: Array | None = None) -> Parents:
-        """The state's particles, resampled if that is due.
+    def always(self, key: Array, state: ParticleState, favour: Array | None = None) -> Parents:
+        """The state's particles, resampled.
 
         `favour` adds to the log-weights by which ancestors are drawn. The offspring's weights
         make up for it, so that their weighted sums stay unbiased.
         """
-        count = len(state.log_weights)
-        unchanged = Parents(state.particles, state.log_weights, jnp.arange(count, dtype=np.int32))
-        drawn_by, ess, log_total = state.log_weights, state.ess, jnp.zeros_like(state.ess)
+        count, drawn_by = len(state.log_weights), _favoured(state, favour)
+        ancestors = self.scheme(key, jnp.exp(lax.stop_gradient(drawn_by.log_weights)))
+        log_weights = jnp.full(count, drawn_by.log_total - math.log(count))
         if favour is not None:
-            drawn_by, ess, log_total = normalize(state.log_weights + favour)
+            log_weights -= take(favour, ancestors)
+        return Parents(take(state.particles, ancestors), log_weights, ancestors)
 
-        def resampled() -> Parents:
-            ancestors = self.scheme(key, jnp.exp(lax.stop_gradient(drawn_by)))
-            log_weights = jnp.full(count, log_total - math.log(count))
-            if favour is not None:
-                log_weights -= take(favour, ancestors)
-            return Parents(take(state.particles, ancestors), log_weights, ancestors)
-
-        possible = log_total > -jnp.inf
+    def if_due(self, key: Array, state: ParticleState, favour: Array | None = None) -> Parents:
+        """`always` if the effective sample size calls for it, or else the particles as they are."""
+        count, drawn_by = len(state.log_weights), _favoured(state, favour)
+        unchanged = Parents(state.particles, state.log_weights, jnp.arange(count, dtype=np.int32))
         if favour is None and not is_traced(self.threshold) and self.threshold in (0, 1):
-            return resampled() if self.threshold else unchanged
-        due = self.is_due(ess, count) & possible
-        return lax.cond(
-            anywhere(due), lambda: select(due, resampled(), unchanged), lambda: unchanged
-        )
+            return self.always(key, state) if self.threshold else unchanged
+        due = self.is_due(drawn_by.ess, count) & (drawn_by.log_total > -jnp.inf)
+        return when(due, lambda _: self.always(key, state, favour), unchanged)
+
+
+def _favoured(state: ParticleState, favour: Array | None) -> Weights:
+    if favour is None:
+        return Weights(state.log_weights, state.ess, jnp.zeros_like(state.ess))
+    return normalize(state.log_weights + favour)

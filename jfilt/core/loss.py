@@ -49,11 +49,17 @@ def objective(loss: Loss, params: PyTree, datum: PyTree) -> Objective:
 
     observed = jax.vmap(is_observed, axis_size=size)(split_pair(rows)[1])
     usable = observed & jnp.isfinite(losses(lax.stop_gradient(params), rows))
-    # Masking a NaN loss would still leave NaN in gradients, so such rows are never evaluated.
-    stand_in = jnp.where(usable, jnp.arange(size), jnp.argmax(usable))
-    rows = ones_unless(jnp.any(usable), jax.tree.map(lambda leaf: leaf[stand_in], rows))
+    rows = with_stand_ins(rows, usable)
     return Objective(
         lambda params: jnp.sum(jnp.where(usable, losses(params, rows), 0)),
         jnp.sum(usable, dtype=dtype),
         status_if(observed & ~usable, Status.NONFINITE),
     )
+
+
+def with_stand_ins(rows: PyTree, usable: Array) -> PyTree:
+    """The rows, with a usable one in place of each other: masked NaN would reach gradients."""
+    if len(usable) > 1:
+        index = jnp.where(usable, jnp.arange(len(usable)), jnp.argmax(usable))
+        rows = jax.tree.map(lambda leaf: leaf[index], rows)
+    return ones_unless(jnp.any(usable), rows)

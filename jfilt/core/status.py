@@ -38,8 +38,9 @@ _ADVICE = {
         "scheme='implicit', or a smaller cov, regularize_every or regularizer."
     ),
     Status.NOT_CONVERGED: (
-        "an inner solver did not converge, so the update was skipped. Use a smaller step_size "
-        "and a smooth loss that is bounded below."
+        "an inner solver did not converge, so the update was skipped. For ipm, use a smaller "
+        "step_size and a smooth loss that is bounded below. For a particle optimizer, raise "
+        "max_stages or start nearer the answer."
     ),
     Status.WEIGHTS_VANISHED: (
         "no particle could have produced the datum, so it was skipped and the log-evidence is "

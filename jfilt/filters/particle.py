@@ -90,7 +90,7 @@ def particle_filter(
         y = ones_unless(observed, y)
         key, favour_key, resample_key, move_key = fused_split(state.key, 4)
         scores = favour and jnp.where(observed, favour(favour_key, state.particles, y, u), 0)
-        parents = resampler(resample_key, state, scores)
+        parents = resampler.if_due(resample_key, state, scores)
         move = _move(cloud, propose, move_key, parents, observed, y, u)
         state, log_total, status = state.reweighted(
             move.particles, parents.log_weights + move.log_factors

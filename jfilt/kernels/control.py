@@ -26,7 +26,9 @@ def _anywhere_batched(_size: int, _batched: list[bool], flags: Array) -> tuple[A
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
+    return jax.tree.map(
+        lambda a, b: a if a is b else lax.select(condition, a, b), if_true, if_false
+    )
 
 
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:

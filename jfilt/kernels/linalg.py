@@ -119,6 +119,18 @@ def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return upper.T * _signs(upper), matmul(tangents[0], rotation) * _signs(upper)
 
 
+def sample_root(spread: Array) -> Array:
+    """`compress` for a root (d, N) with many columns: by its Gram matrix if that is accurate."""
+    size, count = spread.shape
+    product = matmul(spread, spread.T)
+    pivots = jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(product))) ** 2
+    return lax.cond(
+        anywhere(~(pivots > epsilon(spread) ** 0.5 * jnp.diag(product))),
+        lambda: compress(jnp.pad(spread, ((0, 0), (0, max(0, size - count))))),
+        lambda: jnp.linalg.cholesky(product),
+    )
+
+
 def convex_root(hessian: Array) -> Array:
     """A root of a symmetric matrix whose negative curvature is first clipped to zero."""
     diagonal = jnp.diag(hessian)

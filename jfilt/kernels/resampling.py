@@ -42,7 +42,8 @@ def residual(key: Array, weights: Array) -> Array:
     ticks = jnp.diff(_cumulative_ticks(weights, bits), prepend=0)
     certain = prefix_sum(ticks >> bits)
     left_over = (ticks & (2**bits - 1)).astype(weights.dtype)
-    return _ancestors(certain + _draws_up_to(key, left_over, len(weights) - certain[-1]))
+    draws = (len(weights) - certain[-1]).astype(np.int32)
+    return _ancestors(certain + _draws_up_to(key, left_over, draws))
 
 
 SCHEMES: dict[str, Scheme] = {
@@ -100,12 +101,11 @@ def _draws_up_to(key: Array, weights: Array, draws: Array | int) -> Array:
     """How many of `draws` ≤ N independent draws fall on each particle or an earlier one."""
     size, bits = len(weights), _bits(weights)
     # Normalised sums of exponentials are uniforms in order, with no sorting.
-    gaps = jax.random.exponential(fused_key(key), (size + 1,), weights.dtype)
-    gaps = jnp.where(jnp.arange(size + 1, dtype=np.int32) <= draws, gaps, 0)
-    points, goal = _cumulative_ticks(gaps, bits, size), size << bits
-    points = jnp.where(
-        jnp.arange(size + 1, dtype=np.int32) < draws, jnp.minimum(points, goal - 1), goal
-    )
+    # N + 1 are needed, but XLA vectorises only a length that it can share out evenly.
+    index = jnp.arange((size // 16 + 1) * 16, dtype=np.int32)
+    gaps = jax.random.exponential(fused_key(key), index.shape, weights.dtype)
+    points, goal = _cumulative_ticks(jnp.where(index <= draws, gaps, 0), bits, size), size << bits
+    points = jnp.where(index < draws, jnp.minimum(points, goal - 1), goal)
     cumulative = _cumulative_ticks(weights, bits)
     found = lax.platform_dependent(points, cumulative, cpu=_merge, default=jnp.searchsorted)
     return found.astype(cumulative.dtype)

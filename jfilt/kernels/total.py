@@ -17,7 +17,7 @@ class Total(NamedTuple):
     def zero(cls, dtype: DTypeLike) -> "Total":
         return cls(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
-    def add(self, term: Array) -> "Total":
+    def add(self, term: Array | float) -> "Total":
         corrected = term - self.excess
         value = self.value + corrected
         excess = lax.stop_gradient((value - self.value) - corrected)

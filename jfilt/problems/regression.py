@@ -97,6 +97,35 @@ def sigmoid_fit(
     return _observe(noise_key, _sigmoid, xs, truth, as_nonnegative(noise_var, "noise_var"))
 
 
+def flat_sigmoid(key: Array, num_data: int = 100_000) -> CurveFit:
+    """y = sigmoid(1.2 + 0.5 x) without noise, for x uniform on [-2.5, 2.5].
+
+    Far from the truth, as at the source's start (-190, 0), the cost is flat to rounding. From
+    Akyildiz, "Sequential and adaptive Bayesian computation for inference and optimization",
+    which does not give the true parameters.
+    """
+    input_key, noise_key = jax.random.split(as_key(key, "key"))
+    xs = jax.random.uniform(input_key, (as_size(num_data, "num_data"), 1), minval=-2.5, maxval=2.5)
+    return _observe(noise_key, _sigmoid, xs, jnp.array([1.2, 0.5]), 0.0)
+
+
+def highly_nonlinear(key: Array, num_data: int = 3000) -> CurveFit:
+    """Equation (21) of Liu's paper (see `sigmoid_fit`), with standard normal inputs.
+
+    The paper does not give the true parameters: here they are (2, 1, 0.5, 1.5). The model is NaN
+    where its square root has no real value.
+    """
+    input_key, noise_key = jax.random.split(as_key(key, "key"))
+    xs = jax.random.normal(input_key, (as_size(num_data, "num_data"), 4))
+    return _observe(noise_key, _equation_21, xs, jnp.array([2, 1, 0.5, 1.5]), 0.1)
+
+
+def _equation_21(params: Array, x: Array) -> Array:
+    a, b, c, d = params
+    root = jnp.sqrt(1 + (b + c**2) * d / a**2)
+    return a / x[0] * (root - x[1]) + (a + x[2] * d) * jnp.exp(x[3] + jnp.sin(c))
+
+
 def _saturating(params: Array, x: Array) -> Array:
     return jax.nn.sigmoid(matmul(x, params))
 

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import optax
 
 import jfilt
@@ -40,6 +41,11 @@ def particle_filter(name, make, paper):
     return Case(name, make, paper, lambda algo, t: algo.init(t.key), CLOUD, random=True, decay=0.9)
 
 
+def particle_optimizer(name, make, paper, offers=CLOUD, start=None):
+    start = start or (lambda algo, t: algo.init(t.key, t.params, t.cov))
+    return Case(name, make, paper, start, offers, takes_loss=True, random=True)
+
+
 def point(name, make, paper):
     start = lambda algo, t: algo.init(t.params)  # noqa: E731
     return Case(name, make, paper, start, ("estimate",), takes_loss=True)
@@ -56,6 +62,24 @@ def _of(method, *args, **options):
 def _published_nudging(t):
     nudge = jfilt.gradient_nudge(0.8 * t.cov)
     return _of(jfilt.nudged_filter, nudge, ess_threshold=1, resampling="multinomial")(t)
+
+
+def _published(method, **options):
+    options |= {"num_particles": PARTICLES, "ess_threshold": 1, "resampling": "residual"}
+    return lambda t: method(t.loss, max_stages=1, **options)
+
+
+def _walking_pfso(t):
+    def walk(key, particles):
+        flat = jax.vmap(lambda one: jax.flatten_util.ravel_pytree(one)[0])(particles)
+        return jax.vmap(t.shaped)(flat + 0.2 * t.unit * jax.random.normal(key, flat.shape))
+
+    return _published(jfilt.pfso, move=walk)(t)
+
+
+def _psmco(t):
+    sizes = {"num_samplers": 3, "num_particles": 16, "resampling": "multinomial"}
+    return jfilt.psmco(t.loss, jitter_var=t.cov, bandwidth=t.unit, **sizes)
 
 
 CASES = [
@@ -80,4 +104,21 @@ CASES = [
     particle_filter("guided", _of(jfilt.guided_filter, "optimal"), papers.kalman),
     particle_filter("auxiliary", _of(jfilt.auxiliary_filter), papers.kalman),
     particle_filter("nudged", _published_nudging, papers.nudged),
+    particle_optimizer("pfso", _walking_pfso, papers.pfso),
+    particle_optimizer("ks_pfso", _published(jfilt.ks_pfso, shrinkage=0.9), papers.ks_pfso),
+    particle_optimizer(
+        "rp_pfso", _published(jfilt.rp_pfso, shrinkage=0.9, perturbation=0.5), papers.rp_pfso
+    ),
+    particle_optimizer(
+        "ks_pfso-defaults",
+        lambda t: jfilt.ks_pfso(t.linear_loss, num_particles=PARTICLES),
+        papers.kf,
+    ),
+    particle_optimizer(
+        "psmco",
+        _psmco,
+        papers.psmco,
+        (*MOMENTS, "modes"),
+        lambda algo, t: algo.init(t.key, t.sample_prior),
+    ),
 ]

@@ -91,6 +91,72 @@ def nudged(toy, runs=4000):
         xs[run, chosen] += 0.8 * (y - xs[run, chosen] @ VIEW.T) @ VIEW / 2
         weights = special.softmax(-np.sum((y - xs @ VIEW.T) ** 2, axis=-1) / 4, axis=1)
         estimates = np.sum(weights[..., None] * xs, axis=1)
-        counts = rng.multinomial(PARTICLES, weights)
-        xs = np.repeat(xs.reshape(-1, 3), counts.ravel(), axis=0).reshape(xs.shape)
+        xs = _resample(rng, xs, weights)
     return estimates.mean(axis=0)
+
+
+def _potential(thetas, x, y, toy):
+    line = thetas @ x.T
+    return -np.sum((y - line - 0.2 * np.sin(line)) ** 2, axis=-1) / (2 * toy.noise_var)
+
+
+def _resample(rng, xs, weights, residual=False):
+    """Each cloud along the second last axis of `xs`."""
+    count = weights.shape[-1]
+    copies = np.floor(count * weights).astype(int) * residual
+    rest = count * weights - copies
+    copies += rng.multinomial(count - copies.sum(-1), rest / rest.sum(-1, keepdims=True))
+    return np.repeat(xs.reshape(-1, 3), copies.ravel(), axis=0).reshape(xs.shape)
+
+
+def _like_cloud(rng, thetas, weights):
+    """The weighted mean, and draws with the weighted covariance."""
+    mean = np.einsum("rn,rni->ri", weights, thetas)[:, None]
+    cov = np.einsum("rn,rni,rnj->rij", weights, thetas - mean, thetas - mean)
+    return mean, rng.normal(size=thetas.shape) @ np.linalg.cholesky(cov).mT
+
+
+def pfso(toy, rho=None, perturbation=0.0, runs=1000):
+    """The mean of many runs of Algorithm 1 with a random walk; or 2 with `rho`; or 3."""
+    rng, even = np.random.default_rng(0), np.full((runs, PARTICLES), 1 / PARTICLES)
+    thetas = toy.params + rng.normal(size=(runs, PARTICLES, 3))
+    for x, y in zip(*toy.data, strict=True):
+        weights = special.softmax(_potential(thetas, x, y, toy), axis=1)
+        mean, draws = _like_cloud(rng, thetas, weights)
+        thetas = _resample(rng, thetas, weights, residual=True)
+        if perturbation:
+            proposed = thetas + perturbation * draws
+            gain = _potential(proposed, x, y, toy) - _potential(thetas, x, y, toy)
+            thetas = np.where((np.log(rng.random(gain.shape)) < gain)[..., None], proposed, thetas)
+            mean, draws = _like_cloud(rng, thetas, even)
+        if rho is None:
+            thetas = thetas + 0.2 * rng.normal(size=thetas.shape)
+        else:
+            thetas = rho * thetas + (1 - rho) * mean + np.sqrt(1 - rho**2) * draws
+    return mean[:, 0].mean(axis=0)
+
+
+def ks_pfso(toy):
+    return pfso(toy, rho=0.9)
+
+
+def rp_pfso(toy):
+    return pfso(toy, rho=0.9, perturbation=0.5)
+
+
+def psmco(toy, runs=2000):
+    """The mean, over many runs of 3 samplers of 16 particles, of the best one's mode."""
+    rng, evidence = np.random.default_rng(0), 0
+    thetas = 2 * rng.normal(size=(runs, 3, 16, 3))
+    weights = np.full((runs, 3, 16), 1 / 16)
+    for x, y in zip(*toy.data, strict=True):
+        thetas = _resample(rng, thetas, weights)
+        thetas += (rng.random((runs, 3, 16, 1)) < 1 / 4) * rng.normal(size=thetas.shape)
+        logs = _potential(thetas, x, y, toy)
+        evidence, weights = (
+            evidence + special.logsumexp(logs, axis=-1),
+            special.softmax(logs, axis=-1),
+        )
+    thetas, weights = (part[np.arange(runs), evidence.argmax(axis=1)] for part in (thetas, weights))
+    kernel = np.exp(-np.sum((thetas[:, None] - thetas[:, :, None]) ** 2, axis=-1) / 2)
+    return thetas[np.arange(runs), np.einsum("rij,rj->ri", kernel, weights).argmax(axis=1)].mean(0)

@@ -137,7 +137,7 @@ def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64):
     def summary(option):
         algo, start, data = build(case, dtype=np.float64, option=option)
         state, _ = jfilt.run(algo, start, with_y(data, lambda y: y * gaps))
-        return jnp.sum(state.estimate) + getattr(state, "log_evidence", 0), state.status
+        return jnp.sum(state.estimate) + jnp.sum(getattr(state, "log_evidence", 0)), state.status
 
     options = 1 + 1e-7 * np.array([-1, 0, 1])
     (values, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(summary, has_aux=True)))(options)
@@ -167,8 +167,8 @@ def test_rule_8_nan_is_missing(case):
     state = algo.step(start, rows(data, 1))
     forecast = algo.step(state, with_y(first(data), lambda y: y * np.nan))
     assert (forecast.count, forecast.status) == (2, 0)
-    assert getattr(forecast, "log_evidence", 0) == getattr(state, "log_evidence", 0)
-    if case.random:  # five standard errors
+    close(getattr(forecast, "log_evidence", 0), getattr(state, "log_evidence", 0), 0)
+    if case.random and case.decay != 1:  # five standard errors
         error = 5 * forecast.std / np.sqrt(min(state.ess, forecast.ess))
         assert (np.abs(forecast.estimate - case.decay * state.estimate) < error).all()
     else:
@@ -199,7 +199,7 @@ def test_rule_10_a_failure_loses_nothing(case):
     assert failed.status != 0
     beliefs = [name for name in case.offers if name != "log_evidence"]
     close(*(tuple(getattr(state, name) for name in beliefs) for state in (failed, good)), 1e-5)
-    assert not np.isnan(getattr(failed, "log_evidence", 0))
+    assert not np.isnan(getattr(failed, "log_evidence", 0)).any()
     with pytest.warns(RuntimeWarning, match="step 2 "):
         later, _ = jfilt.run(algo, failed, data)
     assert later.status == failed.status

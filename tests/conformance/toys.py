@@ -68,10 +68,17 @@ class Toy:
         return line + 0.2 * self.unit * jnp.sin(line / self.unit)
 
     def loss(self, params, datum):
-        x, y = datum
-        predicted = self.predict(params, x)
+        return self._misfit(self.predict(params, datum[0]), datum[1])
+
+    def linear_loss(self, params, datum):
+        return self._misfit(self.linear(params, datum[0]), datum[1])
+
+    def _misfit(self, predicted, y):
         residual = jnp.where(jnp.isnan(y), 0, y.astype(predicted.dtype) - predicted)
         return jnp.sum(residual**2) / (2 * self.noise_var)
+
+    def sample_prior(self, key):
+        return self.shaped(self.unit * 2 * jax.random.normal(key, (self.size,), self.dtype))
 
     def regularizer(self, params):
         """In the units of a squared observation."""

@@ -36,10 +36,3 @@ def smoothed(results):
     return results.smoothed_state.T, np.sqrt(
         np.einsum("iit->ti", results.smoothed_state_cov).clip(0)
     )
-
-
-def within_errors(samples, expected, errors=4):
-    """Assert that the mean of independent samples is within so many standard errors."""
-    samples = np.asarray(samples, float)
-    bound = errors * samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
-    np.testing.assert_array_less(np.abs(samples.mean(axis=0) - expected), bound)

@@ -8,9 +8,7 @@ import jfilt
 from bench.cases import lorenz63
 from bench.filtering import bootstrap_and_nudged, nmse
 from jfilt.filters.nudges import NudgeContext
-from tests.filters.reference import within_errors
-from tests.filters.test_particle import replicate
-from tests.helpers import close
+from tests.helpers import close, replicate, within_errors
 
 # Every particle stands at 0 and then steps to 1.
 MARCH = jfilt.StateSpaceModel(lambda _: 0.0, lambda _, x, u: x + 1, lambda y, x, u: -((y - x) ** 2))

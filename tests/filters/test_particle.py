@@ -10,14 +10,10 @@ from jax.scipy.stats import multivariate_normal
 
 import jfilt
 from bench.cases import lorenz96
-from tests.filters.reference import MODEL, YS, exact, smoothed, within_errors
-from tests.helpers import close
+from tests.filters.reference import MODEL, YS, exact, smoothed
+from tests.helpers import close, replicate, within_errors
 
 EXACT = exact(MODEL, YS)
-
-
-def replicate(function, runs):
-    return jax.jit(jax.vmap(function))(jax.random.split(jax.random.key(0), runs))
 
 
 def finals(algo, runs, ys=YS):

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jfilt
 from jfilt.kernels import keys, resampling
-from tests.filters.reference import within_errors
+from tests.helpers import within_errors
 
 schemes = pytest.mark.parametrize("name", jfilt.resampling.__all__)
 WEIGHTS = np.array([0, 0.05, 0.3, 0, 0.22, 0.43, 0])

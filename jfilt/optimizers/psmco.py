@@ -1,0 +1,165 @@
+"""PSMCO: parallel sequential Monte Carlo for global optimization."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfilt.core.algorithm import Algorithm, assemble
+from jfilt.core.cloud import ParticleState, Resampler, as_particle_count
+from jfilt.core.inputs import Batch, PyTree, as_data, as_params, as_rows, count_rows, shapes
+from jfilt.core.jitter import Jitter
+from jfilt.core.loss import Loss
+from jfilt.core.options import (
+    Scalar,
+    as_key,
+    as_positive,
+    as_size,
+    check_callable,
+    check_choice,
+    scalar_valued,
+)
+from jfilt.core.status import Status, status_if
+from jfilt.kernels.control import select
+from jfilt.kernels.keys import fused_split, map_with_keys, standard_key
+from jfilt.optimizers.potential import potential
+from jfilt.optimizers.samplers import SamplersState
+
+
+def psmco(
+    loss: Loss,
+    *,
+    num_samplers: int,
+    num_particles: int,
+    jitter_var: Any,
+    jitter_prob: Scalar | None = None,
+    jitter_df: Scalar | None = None,
+    bandwidth: Scalar | None = None,
+    bounds: Any = None,
+    order: str = "shared",
+    resampling: str = "systematic",
+) -> Algorithm:
+    """Search for the global minima of a sum of losses, with many small independent samplers.
+
+    At each step every sampler resamples its particles, jitters a few, and weights them:
+
+        θ ← θ + noise  with probability jitter_prob,        w ∝ exp(-loss(θ, datum))
+
+    The sampler with the highest evidence gives the estimate. With `order="own",
+    resampling="multinomial"` this is the method of Akyildiz, Crisan and Míguez, "Parallel
+    sequential Monte Carlo for stochastic optimization".
+
+    Args:
+        loss: `loss(params, datum)`, as in `pfso`. Use batches large enough that their sum
+            tells a good jump from a bad one.
+        num_samplers: M. Each ends in one minimum, so this bounds how many are found.
+        num_particles: N, in each sampler.
+        jitter_var: The noise's covariance, or a function that gives it from the number of rows
+            met so far. Let it shrink to explore first and refine later.
+        jitter_prob: By default 1/√N.
+        jitter_df: Makes the noise Student-t with these degrees of freedom, for rare long jumps.
+        bandwidth: Of the Gaussian kernel that finds a sampler's mode. By default the source's
+            1/⌊N^(1/(2d + 2))⌋, times the sampler's standard deviations.
+        bounds: `(lower, upper)`. First draws are clipped to them, and jumps out are refused.
+        order: "shared": all samplers see each datum, as a stream allows. "own": each datum
+            has one row per sampler along its first axis; see `shuffle_per_sampler`.
+        resampling: "systematic", "stratified", "multinomial" or "residual".
+
+    Returns:
+        An algorithm with `init(key, sample_prior)`, where `sample_prior(key)` draws one point.
+        Its state also has `modes`, and one `log_evidence`, per sampler.
+
+    >>> import jax, jfilt
+    >>> algo = jfilt.psmco(
+    ...     lambda theta, y: (theta**2 - y) ** 2, num_samplers=20, num_particles=50, jitter_var=0.01
+    ... )
+    >>> start = algo.init(jax.random.key(0), lambda key: 3 * jax.random.normal(key))
+    >>> state, _ = jfilt.iterate(algo, start, 4.0, 100)
+    >>> sorted({round(mode) for mode in state.modes.tolist()})
+    [-2, 2]
+    """
+    loss, resampler = scalar_valued(loss, "loss"), Resampler(1, resampling)
+    samplers, count = as_size(num_samplers, "num_samplers"), as_particle_count(num_particles)
+    jitter = Jitter(
+        jitter_var, count**-0.5 if jitter_prob is None else jitter_prob, jitter_df, bounds
+    )
+    width = 0.0 if bandwidth is None else as_positive(bandwidth, "bandwidth")
+    check_choice(order, "order", ("shared", "own"))
+
+    def init(key: Array, sample_prior: Callable[[Array], PyTree]) -> SamplersState:
+        check_callable(sample_prior, "sample_prior")
+
+        def one_point(key: Array) -> PyTree:
+            params = as_params(sample_prior(key), "the result of sample_prior")
+            jitter.covariance(params, jnp.int32(0))  # a wrong shape is refused here
+            return jitter.inside(params)
+
+        def one_sampler(key: Array) -> ParticleState:
+            key, draw_key = fused_split(key, 2)
+            return ParticleState.evenly_weighted(key, map_with_keys(one_point, draw_key, count))
+
+        clouds = jax.jit(jax.vmap(one_sampler))(
+            fused_split(standard_key(as_key(key, "key")), samplers)
+        )
+        return SamplersState.start(samplers=clouds, bandwidth=jnp.asarray(width, clouds.ess.dtype))
+
+    def advance(
+        met: Array, before: ParticleState, datum: PyTree
+    ) -> tuple[ParticleState, Array, Array]:
+        """One sampler's next state, the log of its evidence's factor, and each row's status."""
+        key, resample_key, jitter_key = fused_split(before.key, 3)
+        parents = resampler.always(resample_key, before)
+        particles = jitter(jitter_key, parents.particles, met)
+        found = potential(loss, 1.0, datum, particles)
+        after, log_total, status = before.reweighted(
+            particles, parents.log_weights + found.log_values
+        )
+        after = select(found.informative, after, before).replace(key=key)
+        return (
+            after.tally(found.statuses | status),
+            jnp.where(found.informative, log_total, 0),
+            found.statuses | status,
+        )
+
+    def step(state: SamplersState, datum: PyTree) -> SamplersState:
+        axis = _sampler_axis(datum, samplers) if order == "own" else None
+        each = jax.vmap(functools.partial(advance, state.count), (0, axis))
+        clouds, log_factors, statuses = each(state.samplers, datum)
+        log_factors = jnp.where(jnp.all(log_factors == -jnp.inf), 0, log_factors)
+        clouds = clouds.replace(evidence=clouds.evidence.add(log_factors))
+        return state.replace(samplers=clouds).tally(_of_all(statuses))
+
+    return assemble(SamplersState, init, step)
+
+
+def shuffle_per_sampler(key: Array, data: PyTree, num_samplers: int) -> PyTree:
+    """The data in an order of its own for each sampler, for `psmco(order="own")`.
+
+    Each array (n, ...) becomes (n, num_samplers, ...).
+
+    >>> shuffle_per_sampler(jax.random.key(0), jnp.zeros((100, 3)), 5).shape
+    (100, 5, 3)
+    """
+    data = as_data(data, "data")
+    keys = jax.random.split(as_key(key, "key"), as_size(num_samplers, "num_samplers"))
+    orders = jax.vmap(lambda key: jax.random.permutation(key, count_rows(data, "data")))(keys)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[orders.T], data)
+
+
+def _sampler_axis(datum: PyTree, samplers: int) -> int:
+    if any(leaf.shape[1:2] != (samplers,) for leaf in jax.tree.leaves(as_rows(datum))):
+        raise ValueError(
+            f"with order='own', each datum must lead with an axis of num_samplers = {samplers}, "
+            f"as shuffle_per_sampler gives; got shapes {shapes(datum)}"
+        )
+    return 1 if isinstance(datum, Batch) else 0
+
+
+def _of_all(statuses: Array) -> Array:
+    """Each row's status. One sampler that finds no footing is no failure; all of them are."""
+    vanished = jnp.all(statuses & Status.WEIGHTS_VANISHED.value != 0, axis=0)
+    nonfinite = jnp.any(statuses & Status.NONFINITE.value != 0, axis=0)
+    return status_if(vanished, Status.WEIGHTS_VANISHED) | status_if(nonfinite, Status.NONFINITE)
