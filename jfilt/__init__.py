@@ -1,6 +1,6 @@
 """Optimization as filtering, in JAX. Every method is a pure `step(state, datum) -> state`."""
 
-from jfilt import problems, regularizers, resampling
+from jfilt import bases, problems, regularizers, resampling
 from jfilt.adapters.from_optax import from_optax
 from jfilt.core.algorithm import Algorithm
 from jfilt.core.gaussian_model import GaussianModel
@@ -27,6 +27,11 @@ from jfilt.optimizers.pipg import pipg
 from jfilt.optimizers.psmco import psmco, shuffle_per_sampler
 from jfilt.optimizers.rp_pfso import rp_pfso
 from jfilt.optimizers.ukf_ipm import ukf_ipm
+from jfilt.streaming.fixed_lag import fixed_lag
+from jfilt.streaming.fixed_lag_smoother import fixed_lag_smoother
+from jfilt.streaming.least_squares import streaming_least_squares
+from jfilt.streaming.newton_online import newton_online
+from jfilt.streaming.systems import decay_bound, solve_block_tridiagonal
 
 __all__ = [
     "Algorithm",
@@ -36,10 +41,14 @@ __all__ = [
     "StateSpaceModel",
     "Status",
     "auxiliary_filter",
+    "bases",
     "bootstrap_filter",
     "check",
+    "decay_bound",
     "ekf_ipm",
     "ensemble_filter",
+    "fixed_lag",
+    "fixed_lag_smoother",
     "from_optax",
     "gradient_nudge",
     "guided_filter",
@@ -48,6 +57,7 @@ __all__ = [
     "kalman_filter",
     "kf_ipm",
     "ks_pfso",
+    "newton_online",
     "nudged_filter",
     "pfso",
     "pipg",
@@ -63,6 +73,8 @@ __all__ = [
     "shuffle_per_sampler",
     "simulate",
     "smooth",
+    "solve_block_tridiagonal",
+    "streaming_least_squares",
     "ukf_ipm",
     "unscented_filter",
 ]

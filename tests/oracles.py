@@ -64,3 +64,34 @@ def prox(loss, centre, metric):
     )
     assert np.abs(found.fun).max() < 1e-10
     return found.x
+
+
+def stationary_point(cost, start):
+    """Where an analytic cost has no slope."""
+
+    def slope(point):
+        return jacobian(cost, point)[0]
+
+    found = optimize.root(
+        slope, optimize.minimize(cost, start, jac=slope).x, method="lm", tol=1e-15
+    )
+    assert np.abs(found.fun).max() < 1e-10
+    return found.x
+
+
+def chain_least_squares(first, data, ridge=0.0):
+    """All frames' means and standard deviations, and the log-evidence, by one dense solve."""
+    size = first[0].shape[1]
+    design = linalg.block_diag(first[0], *data[1])
+    if len(data[0]):
+        design[len(first[0]) :, :-size] += linalg.block_diag(*data[0])
+    ys = np.concatenate([first[1], *data[2]])
+    design, ys = design[~np.isnan(ys)], ys[~np.isnan(ys)]
+    inverse = linalg.pinv(np.vstack([design, np.sqrt(ridge) * np.eye(design.shape[1])]))
+    marginal = np.eye(len(ys)) + design @ design.T / (ridge or np.inf)
+    evidence = stats.multivariate_normal(cov=marginal).logpdf(ys) if ridge else None
+    return (
+        (inverse[:, : len(ys)] @ ys).reshape(-1, size),
+        linalg.norm(inverse, axis=1).reshape(-1, size),
+        evidence,
+    )

@@ -204,3 +204,13 @@ def as_prediction(value: Any, shape: Shape, name: str) -> Array:
             "and both are about one datum."
         )
     return array
+
+
+def single(datum: PyTree) -> PyTree:
+    """The datum of a method that cannot take a batch."""
+    if isinstance(datum, Batch):
+        raise TypeError(
+            "this algorithm takes one datum per step, as time passes between them; got a Batch. "
+            "Leave batch_size unset."
+        )
+    return datum

@@ -139,7 +139,7 @@ def smooth(algo: Algorithm, state: Any, data: PyTree) -> Estimate:
     """
     _check_algorithm(algo)
     if algo.smoother is None:
-        raise TypeError("algo must be a filter: its steps have no past frames to smooth")
+        raise TypeError("algo must be a filter or a streaming solver, which have past frames")
     data = as_data(data, "data")
     if count_rows(data, "data") == 0:
         return jax.tree.map(lambda leaf: leaf[None], Estimate(state.estimate, state.std))

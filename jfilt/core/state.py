@@ -31,7 +31,7 @@ class State:
         count: Data met so far, missing ones included. Each row of a batch counts. It stops
             at 2³¹ - 1, and the algorithm goes on.
         status: The `Status` bits of every failure so far; 0 is healthy.
-        failed_at: The index, from 0, of the first datum that failed; -1 while healthy.
+        failed_at: The index, from 0, of the first datum that failed; -1 if none has.
     """
 
     count: Array

@@ -21,6 +21,7 @@ class Status(enum.IntFlag):
     UNSTABLE = 4
     NOT_CONVERGED = 8
     WEIGHTS_VANISHED = 16
+    UNDETERMINED = 32
 
 
 _ADVICE = {
@@ -40,11 +41,16 @@ _ADVICE = {
     Status.NOT_CONVERGED: (
         "an inner solver did not converge, so the update was skipped. For ipm, use a smaller "
         "step_size and a smooth loss that is bounded below. For a particle optimizer, raise "
-        "max_stages or start nearer the answer."
+        "max_stages or start nearer the answer. For a streaming solver, raise max_iterations "
+        "and check that the loss is smooth and bounded below."
     ),
     Status.WEIGHTS_VANISHED: (
         "no particle could have produced the datum, so it was skipped and the log-evidence is "
         "-inf. Check the datum, and use more particles or a likelihood with heavier tails."
+    ),
+    Status.UNDETERMINED: (
+        "the terms so far do not determine a frame at this precision; if no other failure came "
+        "first, it is frame {frame}. Add a prior, a ridge or rows, or use float64."
     ),
 }
 
@@ -95,9 +101,13 @@ def _states_in(tree: PyTree) -> list[State]:
 def _describe(state: State) -> str:
     status, failed_at = np.asarray(state.status), np.asarray(state.failed_at)
     index = int(failed_at[status != 0].min())
-    where = f"The first failure was at step {index + 1} (data index {index})"
+    where = "The first failure was " + (
+        f"at step {index + 1} (data index {index})" if index >= 0 else "in init"
+    )
     if status.ndim:
-        member = np.argwhere(failed_at == index)[0].tolist()
+        member = np.argwhere((failed_at == index) & (status != 0))[0].tolist()
         where += f" of member {member}; {np.count_nonzero(status)} of {status.size} failed"
     bits = Status(int(np.bitwise_or.reduce(status, axis=None)))
-    return " ".join([f"{where}.", *(f"{bit.name}: {_ADVICE[bit]}" for bit in bits)])
+    return " ".join(
+        [f"{where}.", *(f"{bit.name}: {_ADVICE[bit].format(frame=index + 1)}" for bit in bits)]
+    )

@@ -11,13 +11,12 @@ from jfilt.core.algorithm import Algorithm, assemble
 from jfilt.core.cloud import ParticleState, as_particle_count
 from jfilt.core.covariance import draw
 from jfilt.core.gaussian_model import FlatModel, GaussianModel
-from jfilt.core.inputs import PyTree, split_datum
+from jfilt.core.inputs import PyTree, single, split_datum
 from jfilt.core.measurement import decorrelate, innovation, innovation_log_density
 from jfilt.core.options import Scalar, as_positive
 from jfilt.core.prediction import Estimate
 from jfilt.core.state import flatten, state_class
 from jfilt.core.status import Status, status_if
-from jfilt.filters.datum import single
 from jfilt.filters.particle import Cloud, initializer
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import log_normal

@@ -9,8 +9,7 @@ from jfilt.core.algorithm import Algorithm, assemble
 from jfilt.core.belief import GaussianState, Outcome
 from jfilt.core.covariance import dense_root
 from jfilt.core.gaussian_model import FlatModel
-from jfilt.core.inputs import PyTree, split_datum
-from jfilt.filters.datum import single
+from jfilt.core.inputs import PyTree, single, split_datum
 from jfilt.filters.rts import Predict, rts_smoother
 from jfilt.filters.windows import Windows
 from jfilt.kernels.gaussian import Gaussian

@@ -10,11 +10,18 @@ from jax import Array
 from jfilt.core.algorithm import Algorithm, assemble
 from jfilt.core.cloud import Parents, ParticleState, Resampler, as_particle_count
 from jfilt.core.gaussian_model import GaussianModel, as_state_space
-from jfilt.core.inputs import PyTree, as_params, cast_floats, is_observed, ones_unless, split_pair
+from jfilt.core.inputs import (
+    PyTree,
+    as_params,
+    cast_floats,
+    is_observed,
+    ones_unless,
+    single,
+    split_pair,
+)
 from jfilt.core.models import StateSpaceModel, like_state
 from jfilt.core.options import as_key, scalar_valued
 from jfilt.filters.backward import backward_sampler
-from jfilt.filters.datum import single
 from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, map_with_keys, standard_key
 from jfilt.kernels.weights import normalize

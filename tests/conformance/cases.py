@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import optax
 
 import jfilt
 from tests.conformance import papers
-from tests.conformance.toys import PARTICLES, Toy
+from tests.conformance.toys import PARTICLES, RowsToy, Toy
 
 MOMENTS = ("estimate", "std", "cov", "log_evidence")
 CLOUD = (*MOMENTS, "particles", "log_weights", "ess")
@@ -26,6 +27,7 @@ class Case:
     toy: type = Toy
     takes_loss: bool = False
     random: bool = False
+    pytrees: bool = True  # or else vectors alone
     decay: float = 1.0  # of the estimate, over a step with no observation
 
 
@@ -44,6 +46,12 @@ def particle_filter(name, make, paper):
 def particle_optimizer(name, make, paper, offers=CLOUD, start=None):
     start = start or (lambda algo, t: algo.init(t.key, t.params, t.cov))
     return Case(name, make, paper, start, offers, takes_loss=True, random=True)
+
+
+def streaming(name, make, paper, start, **traits):
+    return Case(
+        name, make, paper, start, (*MOMENTS, "window", "window_std"), **{"decay": 0.9} | traits
+    )
 
 
 def point(name, make, paper):
@@ -80,6 +88,10 @@ def _walking_pfso(t):
 def _psmco(t):
     sizes = {"num_samplers": 3, "num_particles": 16, "resampling": "multinomial"}
     return jfilt.psmco(t.loss, jitter_var=t.cov, bandwidth=t.unit, **sizes)
+
+
+def _first_rows(algo, t):
+    return algo.init(jnp.eye(3, dtype=t.dtype) / t.unit, t.params / t.unit)
 
 
 CASES = [
@@ -120,5 +132,28 @@ CASES = [
         papers.psmco,
         (*MOMENTS, "modes"),
         lambda algo, t: algo.init(t.key, t.sample_prior),
+    ),
+    streaming(
+        "least_squares",
+        lambda t: jfilt.streaming_least_squares(lag=2, ridge=0.5 * t.option / t.cov),
+        papers.least_squares,
+        _first_rows,
+        toy=RowsToy,
+        decay=0,
+        pytrees=False,
+    ),
+    streaming(
+        "newton_online",
+        lambda t: jfilt.newton_online(t.pair_loss, lag=1, boundary="fix"),
+        papers.newton_online,
+        lambda algo, t: algo.init(t.params, t.first_loss),
+        takes_loss=True,
+        pytrees=False,
+    ),
+    streaming(
+        "fixed_lag_smoother",
+        lambda t: jfilt.fixed_lag_smoother(t.linear_model, lag=2),
+        papers.kalman,
+        lambda algo, _: algo.init(),
     ),
 ]

@@ -160,3 +160,26 @@ def psmco(toy, runs=2000):
     thetas, weights = (part[np.arange(runs), evidence.argmax(axis=1)] for part in (thetas, weights))
     kernel = np.exp(-np.sum((thetas[:, None] - thetas[:, :, None]) ** 2, axis=-1) / 2)
     return thetas[np.arange(runs), np.einsum("rij,rj->ri", kernel, weights).argmax(axis=1)].mean(0)
+
+
+def least_squares(toy):
+    first = np.eye(3), toy.params
+    return oracles.chain_least_squares(first, toy.data, toy.noise_var)[0][-1]
+
+
+def newton_online(toy):
+    """With a lag of 1 and a frozen boundary."""
+    frames = [toy.params]
+    for t, _ in enumerate(toy.data[1]):
+
+        def cost(flat, t=t):
+            chain = np.vstack([*frames[max(t - 1, 0) : t], flat.reshape(2, 3)])
+            xs, ys = (part[max(t - 1, 0) : t + 1] for part in toy.data)
+            residuals = ys - np.einsum("tij,tj->ti", xs, chain[1:])
+            value = np.sum((chain[1:] - 0.9 * chain[:-1]) ** 2) + np.sum(
+                np.sqrt(1 + 2 * residuals**2)
+            )
+            return value + (t == 0) * np.sum((chain[0] - toy.params) ** 2) / 2
+
+        frames[t:] = oracles.stationary_point(cost, np.tile(frames[t], 2)).reshape(2, 3)
+    return frames[-1]

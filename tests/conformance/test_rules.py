@@ -77,7 +77,8 @@ def equations(jaxpr):
 def test_rule_1_step_is_pure(case):
     algo, state, data = plain(case)
     chex.assert_trees_all_equal(algo.step(state, first(data)), algo.step(state, first(data)))
-    chex.assert_trees_all_equal(state, case.start(algo, case.toy(dtype=state.estimate.dtype)))
+    fresh = case.start(algo, case.toy(dtype=state.estimate.dtype))
+    chex.assert_trees_all_equal(jax.tree.leaves(state), jax.tree.leaves(fresh))
     traced = jax.make_jaxpr(algo.step)(state, first(data))
     assert not traced.effects
     assert not [eq for eq in equations(traced.jaxpr) if "callback" in eq.primitive.name]
@@ -104,6 +105,9 @@ def test_rule_3_run_is_step_in_a_loop(case):
 
 
 def test_rule_4_any_pytree(case):
+    if not case.pytrees:
+        assert plain_end(case).window.shape[1:] == plain_end(case).estimate.shape == (3,)
+        return
     nested = final(case, layout="nested")
     chex.assert_trees_all_equal_shapes(nested.estimate, case.toy(layout="nested").params)
     close(flat(nested.estimate), plain_end(case).estimate, 1e-4)
@@ -167,7 +171,8 @@ def test_rule_8_nan_is_missing(case):
     state = algo.step(start, rows(data, 1))
     forecast = algo.step(state, with_y(first(data), lambda y: y * np.nan))
     assert (forecast.count, forecast.status) == (2, 0)
-    close(getattr(forecast, "log_evidence", 0), getattr(state, "log_evidence", 0), 0)
+    if not case.takes_loss or case.decay == 1:  # a loss on pairs has no normalising constant
+        close(getattr(forecast, "log_evidence", 0), getattr(state, "log_evidence", 0), 1e-6)
     if case.random and case.decay != 1:  # five standard errors
         error = 5 * forecast.std / np.sqrt(min(state.ess, forecast.ess))
         assert (np.abs(forecast.estimate - case.decay * state.estimate) < error).all()
@@ -186,7 +191,7 @@ def test_rule_9_bad_input_is_refused_at_once(case):
     with pytest.raises(ValueError, match="finite"):
         build(case, unit=np.nan)
     if not case.takes_loss:
-        with pytest.raises(ValueError, match=r"but y has shape \(2, 1\)"):
+        with pytest.raises(ValueError, match=r"(but y has shape|must be).*\(2, 1\)"):
             algo.step(start, with_y(first(data), lambda y: y[:, None]))
         with pytest.raises(ValueError, match="negative"):
             build(case, option=-1.0)

@@ -95,3 +95,27 @@ class Toy:
     @property
     def curved_model(self):
         return dataclasses.replace(self.linear_model, observation=self.predict)
+
+    @property
+    def pair_loss(self):
+        """The negative log-density of `linear_model`'s steps, with a robust observation term."""
+
+        def loss(previous, frame, datum):
+            x, y = datum
+            residual = jnp.where(jnp.isnan(y), 0, y.astype(frame.dtype) - self.linear(frame, x))
+            robust = jnp.sqrt(1 + residual**2 / self.noise_var) - 1
+            return jnp.sum((frame - 0.9 * previous) ** 2) / self.cov + jnp.sum(robust)
+
+        return loss
+
+    def first_loss(self, frame):
+        return jnp.sum((frame - self.params) ** 2) / (2 * self.cov)
+
+
+class RowsToy(Toy):
+    """Data (B, A, y) for least squares, in which y has no units."""
+
+    @property
+    def data(self):
+        xs, ys = Toy(dtype=self.dtype).data
+        return xs[::-1] / (2 * self.unit), xs / self.unit, ys

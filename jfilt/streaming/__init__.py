@@ -1,0 +1,1 @@
+"""Layer 2: methods that minimise a chain of terms as its frames arrive."""

@@ -1,0 +1,178 @@
+"""Streaming least squares."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.core.algorithm import Algorithm, assemble
+from jfilt.core.inputs import PyTree, as_data, float_type, shapes, single
+from jfilt.core.options import Scalar, as_nonnegative, as_size
+from jfilt.core.prediction import Estimate
+from jfilt.core.state import state_class
+from jfilt.core.status import Status, status_if
+from jfilt.kernels import tridiagonal
+from jfilt.kernels.control import all_finite, select
+from jfilt.kernels.linalg import nonzero, safe_sqrt
+from jfilt.kernels.total import Total
+from jfilt.kernels.tridiagonal import Link
+from jfilt.streaming.window import WindowState, appended, between
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+@state_class
+class LeastSquaresState(WindowState):
+    """`factor` is [R | z]: all terms so far say |R x - z|² about the newest frame."""
+
+    factor: Array
+    evidence: Total  # without the integral over the newest frame
+
+
+class _Swept(NamedTuple):
+    """One step of the forward sweep: the links of the previous frame and of the new one."""
+
+    previous: Link
+    newest: Link
+    factor: Array
+    log_density: Array
+    log_volume: Array
+    determined: Array
+
+
+def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
+    """Minimise Σ |B x_prev + A x - y|² + ridge |x|² over frames x, as their terms arrive.
+
+    The forward sweep is exact, and the backward sweep stops after `lag` frames. So every frame
+    in the window is its least-squares value given all data so far, and errors do not build up.
+    See Hamam and Romberg, "Streaming Solutions for Time-Varying Optimization Problems".
+
+    Error bars and evidence read each row as having unit noise, and the ridge as a prior. A frame
+    that the data so far leave open sets `Status.UNDETERMINED`. Its open entries read 0, its
+    variances are infinite, and later data may still settle it.
+
+    Args:
+        lag: How many past frames are still revised.
+        ridge: Its weight, on every frame.
+
+    Returns:
+        An algorithm with `init(A0, y0)`, where A0 sets the precision. A datum is `(B, A, y)` with
+        shapes (m, n), (m, n) and (m,). Pad y with NaN where a frame has fewer than m rows.
+
+    >>> import jfilt
+    >>> algo = jfilt.streaming_least_squares(lag=1)
+    >>> state = algo.step(algo.init([[1]], [0]), ([[-1], [0]], [[1], [1]], [0, 3]))
+    >>> print(*(f"{x:.1f}" for x in state.window[:, 0]))
+    1.0 2.0
+    """
+    lag, ridge = as_size(lag, "lag", minimum=0), as_nonnegative(ridge, "ridge")
+
+    @jax.jit
+    def start(a: Array, y: Array) -> LeastSquaresState:
+        size = a.shape[1]
+        before = jnp.eye(size, size + 1, dtype=a.dtype)  # a frame that nothing depends on
+        swept = _sweep(before, jnp.zeros_like(a), a, y, ridge)
+        status = _status(swept, all_finite(swept))
+        evidence = Total.zero(a.dtype).add(swept.log_density - size * _LOG_ROOT_TWO_PI)
+        return LeastSquaresState.opening(
+            jnp.nan_to_num(swept.newest.offset),
+            _cov(swept),
+            lag,
+            factor=swept.factor,
+            evidence=evidence,
+            log_evidence=evidence.value + swept.log_volume,
+        ).flag(status, jnp.int32(-1))
+
+    def init(A0: Any, y0: Any) -> LeastSquaresState:
+        a, y = as_data(A0, "A0"), as_data(y0, "y0")
+        if jnp.ndim(a) != 2 or not a.shape[1] or jnp.shape(y) != a.shape[:1]:
+            raise ValueError(f"A0 and y0 must have shapes (m, n) and (m,), got {shapes((a, y))}")
+        dtype = float_type(A0)
+        return start(jnp.asarray(a, dtype), jnp.asarray(y, dtype))
+
+    def advance(state: LeastSquaresState, datum: PyTree) -> tuple[LeastSquaresState, Link, Array]:
+        """The next state, the link of the frame before, and whether that frame is determined."""
+        swept = _sweep(state.factor, *_checked(single(datum), state.factor), ridge)
+        links = between(appended(state.links, swept.previous), 1)
+        evidence = state.evidence.add(swept.log_density)
+        moved = state.slid(
+            tridiagonal.substitute(links, swept.newest.offset),
+            links,
+            _cov(swept),
+            factor=swept.factor,
+            evidence=evidence,
+            log_evidence=evidence.value + swept.log_volume,
+        )
+        finite = all_finite(swept)
+        link = select(finite, swept.previous, Link.same(swept.newest.offset))
+        state = select(finite, moved, state).tally(_status(swept, finite)[None])
+        return state, link, swept.determined[0] | ~finite
+
+    def smoother(state: LeastSquaresState, data: PyTree) -> tuple[Any, Estimate]:
+        def forward(state: LeastSquaresState, datum: PyTree) -> Any:
+            after, link, determined = advance(state, datum)
+            return after, (link, determined)
+
+        last, (links, determined) = lax.scan(forward, state, data)
+        determined = jnp.append(determined, all_finite(last.cov))
+        variances = tridiagonal.variances(links, jnp.where(determined[-1], last.cov, 0))
+        std = jnp.where(jnp.all(determined), safe_sqrt(variances), jnp.inf)
+        # A frame that was open only for a while is no failure here.
+        passing = status_if(jnp.all(determined), Status.UNDETERMINED)
+        last = last.replace(status=last.status & ~passing)
+        return last, Estimate(tridiagonal.substitute(links, last.estimate), std)
+
+    return assemble(LeastSquaresState, init, lambda *args: advance(*args)[0], smoother=smoother)
+
+
+def _sweep(factor: Array, b: Array, a: Array, y: Array, ridge: Scalar) -> _Swept:
+    """Triangularise the rows on (x_prev, x): what is known of x_prev, the datum, the ridge."""
+    size, observed, weight = len(factor), ~jnp.isnan(y), jnp.asarray(ridge, factor.dtype)
+    old, new, zeros = slice(size), slice(size, 2 * size), jnp.zeros((size, size), factor.dtype)
+    known = jnp.hstack([factor[:, :-1], zeros, factor[:, -1:]])
+    datum = jnp.where(observed[:, None], jnp.column_stack([b, a, y]), 0)
+    prior = safe_sqrt(weight) * jnp.eye(size, 2 * size + 1, size, dtype=factor.dtype)
+    rows = jnp.vstack([known, datum, prior])
+    upper, determined, left_over = tridiagonal.eliminate_rows(rows[:, :-1], rows[:, -1])
+    pivots = jnp.abs(jnp.where(determined, jnp.diag(upper), 1))
+    volumes = _LOG_ROOT_TWO_PI - jnp.log(pivots)
+    constants = jnp.where(weight > 0, size * (jnp.log(nonzero(weight)) / 2 - _LOG_ROOT_TWO_PI), 0)
+    constants -= jnp.sum(observed, dtype=factor.dtype) * _LOG_ROOT_TWO_PI
+    return _Swept(
+        tridiagonal.link_from_rows(
+            upper[old, old], upper[old, new], upper[old, -1], determined[old]
+        ),
+        tridiagonal.link_from_rows(upper[new, new], zeros, upper[new, -1], determined[new]),
+        upper[new, size:],
+        constants - left_over / 2 + jnp.sum(volumes[old]),
+        jnp.sum(volumes[new]),
+        jnp.all(determined.reshape(2, size), axis=1),
+    )
+
+
+def _cov(swept: _Swept) -> Array:
+    unknown = jnp.diag(jnp.full_like(swept.newest.offset, jnp.inf))
+    return jnp.where(swept.determined[1], swept.newest.cov, unknown)
+
+
+def _status(swept: _Swept, finite: Array) -> Array:
+    open_ = finite & ~jnp.all(swept.determined)
+    return status_if(~finite, Status.NONFINITE) | status_if(open_, Status.UNDETERMINED)
+
+
+def _checked(datum: PyTree, factor: Array) -> tuple[Array, Array, Array]:
+    size = len(factor)
+    arrays = (
+        isinstance(datum, tuple) and len(datum) == 3 and all(isinstance(a, Array) for a in datum)
+    )
+    if (
+        not arrays
+        or datum[2].ndim != 1
+        or {datum[0].shape, datum[1].shape} != {(len(datum[2]), size)}
+    ):
+        expected = f"(B, A, y) with shapes (m, {size}), (m, {size}) and (m,)"
+        raise ValueError(f"a datum must be {expected}, got {shapes(datum)}")
+    b, a, y = (part.astype(factor.dtype) for part in datum)
+    return b, a, y

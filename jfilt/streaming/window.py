@@ -1,0 +1,96 @@
+"""The state of the streaming solvers: the newest frames, and how each hangs on the next."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfilt.core.inputs import PyTree
+from jfilt.core.state import State, flatten, per_member, state_class, unflattener
+from jfilt.kernels import tridiagonal
+from jfilt.kernels.linalg import safe_sqrt
+from jfilt.kernels.tridiagonal import Link
+
+
+@state_class
+class WindowState(State):
+    """The last `lag + 1` frames. `estimate`, `std` and `cov` are the newest one's.
+
+    Attributes:
+        window: The frames, oldest first. Until there are enough, frame 0 fills the front.
+        revisions: How far the latest datum moved the frames 1, 2, ..., `lag` steps back, as
+            Euclidean distances. A lag is long enough if the last is too small to matter.
+        log_evidence: The log of the integral of exp(-cost) over all frames.
+        newest: The newest frame's index. It is `count`, less the steps that were skipped.
+    """
+
+    window: PyTree
+    links: Link
+    cov: Array
+    revisions: Array
+    log_evidence: Array
+    newest: Array
+
+    @classmethod
+    def opening(cls, frame: PyTree, cov: Array, lag: int, **fields: Any) -> Self:
+        """The state that holds frame 0 alone."""
+        return cls.start(
+            window=_repeated(frame, lag + 1),
+            links=_repeated(Link.same(flatten(frame)), lag),
+            cov=cov,
+            revisions=jnp.zeros(lag, cov.dtype),
+            newest=jnp.int32(0),
+            **fields,
+        )
+
+    @property
+    def lag(self) -> int:
+        return self.revisions.shape[-1]
+
+    @property
+    def estimate(self) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.take(leaf, -1, axis=self.count.ndim), self.window)
+
+    @property
+    def std(self) -> PyTree:
+        return per_member(lambda one: one.unflatten(safe_sqrt(jnp.diag(one.cov))), self)
+
+    @property
+    def window_std(self) -> PyTree:
+        """The standard deviations of the frames in the window, given all data so far."""
+        return per_member(
+            lambda one: one.unflatten(safe_sqrt(tridiagonal.variances(one.links, one.cov))), self
+        )
+
+    @property
+    def frames(self) -> Array:
+        """The window as an array (lag + 1, n)."""
+        return jax.vmap(flatten)(self.window)
+
+    def unflatten(self, flat: Array) -> PyTree:
+        return unflattener(jax.tree.map(lambda leaf: leaf[0], self.window))(flat)
+
+    def slid(self, frames: Array, links: Link, cov: Array, **fields: Any) -> Self:
+        """The state whose window has moved on to `frames`."""
+        moves = safe_sqrt(jnp.sum((frames[:-1] - self.frames[1:]) ** 2, axis=1))[::-1]
+        return self.replace(
+            window=self.unflatten(frames),
+            links=links,
+            cov=jnp.tril(cov) + jnp.tril(cov, -1).T,
+            revisions=jnp.where(jnp.arange(self.lag, dtype=jnp.int32) <= self.newest, moves, 0),
+            newest=jnp.maximum(self.newest, self.newest + 1),  # it stops rather than wraps around
+            **fields,
+        )
+
+
+def _repeated(tree: PyTree, count: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
+
+
+def appended(many: PyTree, one: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), many, one)
+
+
+def between(tree: PyTree, start: int, stop: int | None = None) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[start:stop], tree)
