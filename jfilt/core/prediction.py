@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jfilt.core.belief import GaussianState
+from jfilt.core.cloud import ParticleState
 from jfilt.core.covariance import Covariance, variances
 from jfilt.core.inputs import PyTree, as_data, cast_floats, count_rows
 from jfilt.core.measurement import linearize
@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
 
 
 def predict(
-    state: GaussianState,
+    state: GaussianState | ParticleState,
     model: Callable[[Any, Any], Any],
     xs: PyTree,
     *,
@@ -38,9 +38,10 @@ def predict(
 
     With J the model's Jacobian and V the state's covariance, the variance is
     `diag(J V Jᵀ) + noise_var`: exact for a linear model, and a first-order value otherwise.
+    For a cloud of particles, the weighted mean and variance of their own predictions are used.
 
     Args:
-        state: A state with a Gaussian belief.
+        state: A state with a Gaussian belief, or with one cloud of particles.
         model: `model(params, x)`: the fitted `predict`, or any other function of the
             parameters. For `kf_ipm` with a vector of parameters it is `jnp.dot`.
         xs: Inputs, one per row.
@@ -54,25 +55,25 @@ def predict(
     >>> print(f"{forecast.estimate[0]:.2f} ± {forecast.std[0]:.2f}")
     3.00 ± 1.73
     """
-    if not isinstance(state, GaussianState):
-        raise TypeError(f"state must hold a Gaussian belief, got {type(state).__name__}")
+    if not isinstance(state, GaussianState | ParticleState):
+        raise TypeError(f"state must hold a Gaussian or particles, got {type(state).__name__}")
     check_callable(model, "model")
-    noise = Covariance(noise_var, "noise_var")
-    xs = cast_floats(as_data(xs, "xs"), state.root.dtype)
+    noise, dtype = Covariance(noise_var, "noise_var"), state.log_evidence.dtype
+    xs = cast_floats(as_data(xs, "xs"), dtype)
     count_rows(xs, "xs")
 
-    def from_one(state: GaussianState) -> Estimate:
-        (mean, root), unflatten = state.reported(), unflattener(state.mean)
+    def at(state: GaussianState | ParticleState, x: PyTree) -> Estimate:
+        def output(params: PyTree) -> PyTree:
+            return jax.tree.map(lambda value: jnp.asarray(value, dtype), model(params, x))
 
-        def output(flat: Array, x: PyTree) -> PyTree:
-            return jax.tree.map(lambda v: jnp.asarray(v, flat.dtype), model(unflatten(flat), x))
+        if isinstance(state, ParticleState):
+            outputs = state.replace(particles=jax.vmap(output)(state.particles))
+            value, spread = outputs.estimate, outputs.moments()[1]
+        else:
+            (mean, root), unflatten = state.reported(), unflattener(state.mean)
+            _, jacobian = linearize(lambda flat: flatten(output(unflatten(flat))), mean)
+            value, spread = output(unflatten(mean)), matmul(jacobian, root)
+        variance = jnp.sum(spread**2, axis=1) + variances(noise.over(value))
+        return Estimate(value, unflattener(value)(safe_sqrt(variance)))
 
-        def at(x: PyTree) -> Estimate:
-            value = output(mean, x)
-            _, jacobian = linearize(lambda flat: flatten(output(flat, x)), mean)
-            variance = jnp.sum(matmul(jacobian, root) ** 2, axis=1) + variances(noise.over(value))
-            return Estimate(value, unflattener(value)(safe_sqrt(variance)))
-
-        return jax.vmap(at)(xs)
-
-    return per_member(from_one, state)
+    return per_member(lambda one: jax.vmap(lambda x: at(one, x))(xs), state)

@@ -55,6 +55,8 @@ class Windows(NamedTuple):
     def run(self, state: GaussianState, data: PyTree, keep: bool) -> tuple[GaussianState, Any]:
         """The state after all the data and, with `keep`, its `History`."""
         count = count_rows(data, "data")
+        # A wrong shape gets the step's own message, before the constant gain trips over it.
+        jax.eval_shape(self.advance, state.belief, jax.tree.map(lambda leaf: leaf[0], data))
 
         def window(carry: tuple[GaussianState, Any], start: Array) -> tuple[Any, Any]:
             (state, gain), (rows, met) = carry, window_of(data, start, count)

@@ -129,7 +129,7 @@ def _advance(terms: Terms, now: _Iterate, free: Array, box: Box, last_weight: Ar
     frames, values, moved = _line_search(terms, now, step, fall, settled, box, free)
     nearly = (fall <= eps**0.5 * size) | jnp.all(jnp.abs(step) <= eps**0.5 * extent)
     at_rest, on_all = settled | ~moved, now.steps > 0
-    centred = on_all & (at_rest | (fall <= 10 * weight))
+    centred = on_all & (at_rest | jnp.all(-model.gradient * step <= 10 * weight))
     done = (on_all & at_rest & (weight <= last_weight)) | ~all_finite(fall)
     weight = jnp.where(centred, jnp.maximum(weight / 10, last_weight), weight)
     largest = jnp.maximum(now.largest_fall, fall)

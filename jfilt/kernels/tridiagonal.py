@@ -6,7 +6,7 @@ number it then does not square (`eliminate_rows`). Going backwards is the same f
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,14 +55,21 @@ def eliminate(
 ) -> tuple[Link, Array]:
     """Every frame's link and pivots. The last link has no next frame, and so no gain."""
 
-    def one(carry: tuple[Array, Array], blocks: tuple[Array, ...]) -> Any:
-        block, coupling, target = blocks
-        inverse, pivots = invert(block + carry[0])
-        link = Link(matmul(inverse, target + carry[1]), -matmul(inverse, coupling.T), inverse)
-        return (matmul(coupling, link.gain), -matmul(coupling, link.offset)), (link, pivots)
+    def next_block(taken: Array, blocks: tuple[Array, Array]) -> tuple[Array, Array]:
+        block, coupling = blocks[0] - taken, blocks[1]
+        return matmul(matmul(coupling, invert(block)[0]), coupling.T), block
 
-    start = jnp.zeros_like(diagonal[0]), jnp.zeros_like(rhs[0])
-    return lax.scan(one, start, (diagonal, jnp.pad(lower, ((0, 1), (0, 0), (0, 0))), rhs))[1]
+    def next_target(passed: Array, blocks: tuple[Array, Array]) -> tuple[Array, Array]:
+        target = blocks[0] + passed
+        return matmul(target, blocks[1]), target
+
+    # Only what has to be is sequential: XLA compiles loops this small into one kernel.
+    lower = jnp.pad(lower, ((0, 1), (0, 0), (0, 0)))
+    blocks = lax.scan(next_block, jnp.zeros_like(diagonal[0]), (diagonal, lower))[1]
+    inverses, pivots = jax.vmap(invert)(blocks)
+    gains = -matmul(inverses, lower.mT)
+    targets = lax.scan(next_target, jnp.zeros_like(rhs[0]), (rhs, gains))[1]
+    return Link(matmul(inverses, targets[:, :, None])[:, :, 0], gains, inverses), pivots
 
 
 def eliminate_rows(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:

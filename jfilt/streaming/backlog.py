@@ -32,6 +32,11 @@ class Backlog(NamedTuple):
         ]
         return jax.tree.unflatten(structure, parts)
 
+    def trimmed(self, like: PyTree) -> "Backlog":
+        """The same, with just enough room for rows like these."""
+        width = max((place.stop for _, place in self._places(jax.tree.leaves(like))), default=0)
+        return Backlog(self.floats[:, :width], self.integers[:, :width])
+
     def holding(self, rows: PyTree) -> "Backlog":
         buffers, leaves = list(self), jax.tree.leaves(rows)
         for leaf, (kind, place) in zip(leaves, self._places(leaves), strict=True):

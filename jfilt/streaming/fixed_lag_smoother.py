@@ -45,8 +45,10 @@ def fixed_lag_smoother(
     _require_regular(flat.initial_cov, "initial_cov")
     if not callable(model.transition_cov):
         _require_regular(flat.process_cov(None), "transition_cov")
-    if not callable(model.observation_cov) and flat.noise(None).is_zero:
-        _require_regular(jnp.zeros(1), "observation_cov")
+    if not callable(model.observation_cov):
+        given = jax.tree.leaves(flat.noise(None).value)[0]
+        if given.ndim < 2 or flat.observation_matrix is not None:  # else y's shape must tell
+            _require_regular(jnp.atleast_1d(jnp.asarray(given, flat.dtype)), "observation_cov")
 
     def first_loss(frame: Array) -> Array:
         mean = flatten(flat.mean)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jfilt.core.algorithm import Algorithm, assemble
+from jfilt.core.algorithm import Algorithm, assemble, step_through
 from jfilt.core.bounds import Bounds
 from jfilt.core.inputs import PyTree, cast_floats, single
 from jfilt.core.options import as_size, check_choice, scalar_valued
@@ -76,7 +76,7 @@ class Online:
         self.datum_size = as_size(self.datum_size, "datum_size")
 
     def algorithm(self, init: Callable[..., NewtonState]) -> Algorithm:
-        return assemble(NewtonState, init, self.step, smoother=self.smoother)
+        return assemble(NewtonState, init, self.step, self.sweep, smoother=self.smoother)
 
     def box(self, frame: PyTree) -> Box:
         return Box() if self.bounds is None else Box.between(*self.bounds.over(frame))
@@ -101,6 +101,12 @@ class Online:
         window = unflattener(x0)(jnp.broadcast_to(frame, (self.lag + 1, len(frame))))
         state = state.replace(window=window, cov=solved.cov, log_evidence=solved.log_integral)
         return state.flag(solved.status, jnp.int32(-1))
+
+    def sweep(self, state: NewtonState, data: PyTree, batch_size: int | None) -> NewtonState:
+        """`step` in a loop, without copying the backlog's unused room at each turn."""
+        room = state.backlog
+        state = step_through(self.step, state.replace(backlog=room.trimmed(data)), data, batch_size)
+        return state.replace(backlog=room.holding(state.backlog.read(data)))
 
     def step(self, state: NewtonState, datum: PyTree) -> NewtonState:
         """Minimise over the window and one new frame, and then let the oldest go."""

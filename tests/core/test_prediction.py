@@ -23,3 +23,12 @@ def test_pytree_outputs_of_stacked_states():
     found = jfilt.predict(states, lambda p, t: {"size": jnp.exp(p["rate"] * t)}, times)
     sizes = np.exp(np.outer([1, 2], times))
     close((found.estimate["size"], found.std["size"]), (sizes, 0.2 * times * sizes), 1e-6)
+
+
+def test_a_cloud_predicts_by_its_weighted_particles():
+    algo = jfilt.ks_pfso(lambda theta, y: (theta - y) ** 2, num_particles=50, ess_threshold=0)
+    state = algo.step(algo.init(jax.random.key(0), 0.0), 1.0)
+    weights, values = np.exp(state.log_weights), np.exp(2 * np.asarray(state.particles))
+    found = jfilt.predict(state, lambda theta, x: jnp.exp(theta * x), [2], noise_var=3)
+    mean = weights @ values
+    close(found, ([mean], [np.sqrt(weights @ (values - mean) ** 2 + 3)]), 1e-5)

@@ -238,6 +238,7 @@ REFUSALS = {
     "simulate needs the model's observe": lambda: jfilt.simulate(BARE, KEY, 1),
     "inputs must have num_steps": lambda: jfilt.simulate(LEVEL, KEY, 1, [1, 2]),
     "algo must be a filter or": lambda: jfilt.smooth(jfilt.kf_ipm(), None, [0]),
+    r"but y has shape \(3,\)": lambda: filtered("kalman", LEVEL, np.ones((200, 3))),
     "Leave batch_size unset": lambda: jfilt.run(*started("kalman", LEVEL), [0, 0], batch_size=2),
     r"q must be in \[0, 1\]": lambda: started("bootstrap", LEVEL)[1].quantile(95),
     "log_weights must be a vector": lambda: jfilt.resampling.systematic(KEY, [[0]]),

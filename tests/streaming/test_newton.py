@@ -175,6 +175,8 @@ def test_memory_does_not_grow_and_float32_keeps_up():
 def test_refusals():
     with pytest.raises(ValueError, match="transition_cov must not be singular"):
         jfilt.fixed_lag_smoother(GaussianModel(0, 1, 1, 0, 1, 1), lag=1)
+    with pytest.raises(ValueError, match="observation_cov must not be singular"):
+        jfilt.fixed_lag_smoother(GaussianModel(0, 1, 1, 1, [[1], [1]], [1, 0]), lag=1)
     with pytest.raises(ValueError, match="boundary must be one of"):
         jfilt.newton_online(robust, lag=1, boundary="free")
     algo = jfilt.newton_online(robust, lag=1, datum_size=1)
