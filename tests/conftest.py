@@ -3,9 +3,10 @@ import os
 import jax
 import pytest
 
-# Compiling takes most of the suite's time, and JAX 0.10's older emitters halve it.
+# Compiling takes most of the suite's time, and on JAX 0.10 these flags halve it.
 if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # test workers already fill the cores
 # Silent broadcasting anywhere in the library is an error under test.
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -53,21 +53,15 @@ def methods(count: int = PARTICLES) -> dict[str, jfilt.Algorithm]:
     return dict(zip(PUBLISHED, algos, strict=True))
 
 
-def cross_validate(method: str, name: str, count: int = PARTICLES, covs: tuple = ()) -> float:
-    """The mean test error. Given `covs`, each fold takes the prior with the best evidence."""
+def cross_validate(method: str, name: str, count: int = PARTICLES) -> float:
     algo, errors = methods(count)[method], []
     for index, (training, test) in enumerate(folds(name)):
         key = [jax.random.key(index)] if "PFSO" in method else []
-        zeros = np.zeros(test[0].shape[1], np.float32)
-        starts = [algo.init(*key, zeros, cov) for cov in covs] or [algo.init(*key, zeros)]
-        ends = [jfilt.run(algo, start, training)[0] for start in starts]
-        end = max(ends, key=lambda state: state.log_evidence) if covs else ends[0]
-        errors.append(error_rate(end.estimate, test))
+        start = algo.init(*key, np.zeros(test[0].shape[1], np.float32))
+        # An order of its own, or nine folds would begin with the same rows and share their luck.
+        state, _ = jfilt.run(algo, start, training, shuffle=jax.random.key(10 + index))
+        errors.append(error_rate(state.estimate, test))
     return float(np.mean(errors))
-
-
-def with_chosen_prior() -> list[float]:
-    return [cross_validate("KS-PFSO, squared", name, covs=(1, 100)) for name in SETS]
 
 
 def _batch(name: str) -> float:
@@ -86,10 +80,6 @@ def main() -> None:
                 method,
                 *(f"{a:.4f} ({b:.4f})" for a, b in zip(found[method], published, strict=True)),
             ]
-        yield [
-            "KS-PFSO, squared, cov 1 or 100 by evidence",
-            *(f"{e:.4f}" for e in with_chosen_prior()),
-        ]
 
     table("Error rate (published)", ["", *SETS], rows())
     best = np.min([errors for method, errors in found.items() if "PFSO" in method], axis=0)

@@ -125,7 +125,8 @@ def sample_root(spread: Array) -> Array:
     product = matmul(spread, spread.T)
     pivots = jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(product))) ** 2
     return lax.cond(
-        anywhere(~(pivots > epsilon(spread) ** 0.5 * jnp.diag(product))),
+        # Two digits in the narrowest direction are as many as a sample has.
+        anywhere(~(pivots > 100 * epsilon(spread) * jnp.diag(product))),
         lambda: compress(jnp.pad(spread, ((0, 0), (0, max(0, size - count))))),
         lambda: jnp.linalg.cholesky(product),
     )
