@@ -32,8 +32,7 @@ def rp_pfso(
 
     This is Algorithm 3 of Liu, "Particle Filtering Methods for Stochastic Optimization with
     Application to Large-Scale Empirical Risk Minimization"; see `ks_pfso` for its options. The
-    step sees only the latest datum, so it widens the cloud, which keeps a small one from
-    collapsing. For the same reason the cloud's spread is not an error bar.
+    step sees only the latest datum, so it widens the cloud, whose spread is then not an error bar.
 
     Args:
         loss: As in `ks_pfso`, like the options but for the next.
