@@ -18,7 +18,7 @@ from jfilt.kernels.linalg import epsilon, matmul, nonzero, outer, safe_sqrt, sol
 
 # Potter's form loses digits as the root of (predictive variance / noise variance).
 SHARPNESS_LIMIT = 64.0
-_LOG_TWO_PI = math.log(2 * math.pi)
+LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Gaussian(NamedTuple):
@@ -125,7 +125,7 @@ def potter_update(
 
 def log_normal(residual: Array, variance: Array) -> Array:
     """log N(residual; 0, variance), entry by entry."""
-    return -0.5 * (residual * (residual / variance) + jnp.log(variance) + _LOG_TWO_PI)
+    return -0.5 * (residual * (residual / variance) + jnp.log(variance) + 2 * LOG_ROOT_TWO_PI)
 
 
 def _potter_shrink(gain: Array, variance: Array, noise_std: Array) -> Array:

@@ -1,6 +1,5 @@
 """The problem that the Newton online algorithm solves: a boundary term, and terms on pairs."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,11 +12,10 @@ from jfilt.core.status import Status, status_if
 from jfilt.kernels.barrier import Box
 from jfilt.kernels.chain_newton import Model, minimize
 from jfilt.kernels.control import all_finite, select
+from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import convex_root, matmul
 from jfilt.kernels.tridiagonal import Link
 from jfilt.streaming.window import between
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class Prior(NamedTuple):
@@ -138,4 +136,4 @@ class Chain(NamedTuple):
 
 def _log_volumes(pivots: Array, counted: Array) -> Array:
     safe = jnp.where(counted[:, None], pivots, 1)
-    return jnp.where(counted[:, None], _LOG_ROOT_TWO_PI - jnp.log(safe) / 2, 0)
+    return jnp.where(counted[:, None], LOG_ROOT_TWO_PI - jnp.log(safe) / 2, 0)

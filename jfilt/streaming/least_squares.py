@@ -1,6 +1,5 @@
 """Streaming least squares."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +14,11 @@ from jfilt.core.state import state_class
 from jfilt.core.status import Status, status_if
 from jfilt.kernels import tridiagonal
 from jfilt.kernels.control import all_finite, select
+from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import nonzero, safe_sqrt
 from jfilt.kernels.total import Total
 from jfilt.kernels.tridiagonal import Link
 from jfilt.streaming.window import WindowState, appended, between
-
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @state_class
@@ -75,7 +73,7 @@ def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
         before = jnp.eye(size, size + 1, dtype=a.dtype)  # a frame that nothing depends on
         swept = _sweep(before, jnp.zeros_like(a), a, y, ridge)
         status = _status(swept, all_finite(swept))
-        evidence = Total.zero(a.dtype).add(swept.log_density - size * _LOG_ROOT_TWO_PI)
+        evidence = Total.zero(a.dtype).add(swept.log_density - size * LOG_ROOT_TWO_PI)
         return LeastSquaresState.opening(
             jnp.nan_to_num(swept.newest.offset),
             _cov(swept),
@@ -137,9 +135,9 @@ def _sweep(factor: Array, b: Array, a: Array, y: Array, ridge: Scalar) -> _Swept
     rows = jnp.vstack([known, datum, prior])
     upper, determined, left_over = tridiagonal.eliminate_rows(rows[:, :-1], rows[:, -1])
     pivots = jnp.abs(jnp.where(determined, jnp.diag(upper), 1))
-    volumes = _LOG_ROOT_TWO_PI - jnp.log(pivots)
-    constants = jnp.where(weight > 0, size * (jnp.log(nonzero(weight)) / 2 - _LOG_ROOT_TWO_PI), 0)
-    constants -= jnp.sum(observed, dtype=factor.dtype) * _LOG_ROOT_TWO_PI
+    volumes = LOG_ROOT_TWO_PI - jnp.log(pivots)
+    constants = jnp.where(weight > 0, size * (jnp.log(nonzero(weight)) / 2 - LOG_ROOT_TWO_PI), 0)
+    constants -= jnp.sum(observed, dtype=factor.dtype) * LOG_ROOT_TWO_PI
     return _Swept(
         tridiagonal.link_from_rows(
             upper[old, old], upper[old, new], upper[old, -1], determined[old]
