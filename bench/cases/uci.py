@@ -9,7 +9,6 @@ import functools
 import jax
 import numpy as np
 import optax
-from sklearn.linear_model import LogisticRegression
 
 import jfilt
 from bench.classification import (
@@ -65,6 +64,8 @@ def cross_validate(method: str, name: str, count: int = PARTICLES) -> float:
 
 
 def _batch(name: str) -> float:
+    from sklearn.linear_model import LogisticRegression  # the tests import this module without it
+
     model = LogisticRegression()
     return np.mean([1 - model.fit(*training).score(*test) for training, test in folds(name)])
 

@@ -80,12 +80,14 @@ def test_gradient_nudge_halves_a_step_that_overshoots():
         assert jfilt.gradient_nudge(step_size)(None, jnp.ones(()), context) == expected
 
 
+@pytest.mark.slow
 def test_lorenz63_with_a_wrong_model():
     bootstrap, nudged = lorenz63.errors(100, runs=20)
     assert nudged <= 0.03
     assert bootstrap > 5 * nudged
 
 
+@pytest.mark.slow
 def test_tracking_an_unknown_control():
     wrong, truth = jfilt.problems.tracking(steered=False), jfilt.problems.tracking()
     algos = bootstrap_and_nudged(wrong, jfilt.problems.tracking_nudge(), 100)

@@ -55,6 +55,7 @@ def test_evidence_is_unbiased_at_every_threshold(name):
 
 
 @pytest.mark.parametrize("nudged", [False, True])
+@pytest.mark.slow
 def test_errors_fall_as_one_over_root_n(nudged):
     def error(count):
         nudge, wanted = jfilt.gradient_nudge(0.5), None if nudged else 0
@@ -104,6 +105,7 @@ def test_quantiles_equal_numpys():
         )
 
 
+@pytest.mark.slow
 def test_ensemble_meets_dappers_score():
     # DAPPER's 0.22 is rounded, and an average over 4,600 steps errs by about 0.003.
     assert lorenz96.dapper_rmse(5000) < 0.235

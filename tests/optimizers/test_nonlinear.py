@@ -88,6 +88,7 @@ def test_a_datum_may_be_a_bare_observation():
     close(jfilt.run(algo, algo.init(0), np.full(99, 1.0))[0].estimate, 0.99, 1e-6)
 
 
+@pytest.mark.slow
 def test_filters_settle_on_a_sigmoid_where_the_proximal_method_keeps_moving():
     excess = {name: sigmoid.late_excess(name, 2, 0.1, runs=5) for name in sigmoid.METHODS}
     # An efficient estimate from k data has an excess cost near d/k, here 0.001.

@@ -178,12 +178,14 @@ def test_the_mode_is_the_densest_particle_and_costs_steps_nothing():
     assert "256,300" in str(jax.make_jaxpr(lambda s: s.estimate)(state))
 
 
+@pytest.mark.slow
 def test_psmco_holds_all_four_minima():
     held, nearest = global_search.four_minima()
     assert held.min() >= 8  # four standard deviations below an even share of 100
     assert nearest < 1
 
 
+@pytest.mark.slow
 def test_psmco_leaves_the_plateau_and_sgd_does_not():
     start, sgd, _, published, shrinking = global_search.flat_sigmoid().values()
     assert sgd == start
@@ -191,6 +193,7 @@ def test_psmco_leaves_the_plateau_and_sgd_does_not():
 
 
 @needs_data
+@pytest.mark.slow
 def test_defaults_beat_the_published_table_on_pima():
     assert uci.cross_validate("KS-PFSO, logistic", "Pima") < 0.2708
 

@@ -115,6 +115,7 @@ def test_a_regularizer_without_derivatives_is_flagged_and_the_datum_kept():
 
 
 @needs_data
+@pytest.mark.slow
 def test_silverbox_in_one_pass():
     found = silverbox.identify()
     assert found["pipg"].error <= 1.05 * found["batch least squares"].error

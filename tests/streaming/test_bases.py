@@ -36,6 +36,7 @@ def test_spline_fit_equals_scipys(x64, size, degree):
     close(basis.signal(frames, grid), spline(grid), 1e-9)
 
 
+@pytest.mark.slow
 def test_event_rate_is_the_maximum_likelihood_one(x64):
     events = jfilt.problems.poisson_events(
         jax.random.key(0), lambda t: 20.0 * (abs(t - 5) > 2), 9.5, 20

@@ -94,6 +94,7 @@ def test_longley_to_eight_digits(x64):
     np.testing.assert_allclose(residual_std * np.asarray(found.std[-1]), certified[:, 1], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_error_falls_geometrically_with_the_lag_and_not_along_the_stream(x64):
     frames, rng = 100_000, np.random.default_rng(0)
     a = np.broadcast_to(np.eye(2), (frames, 2, 2))
@@ -124,6 +125,7 @@ def test_decay_bound_is_the_papers_formula():
     assert jfilt.decay_bound(diagonal, 2 * lower) == np.inf
 
 
+@pytest.mark.slow
 def test_level_crossings_reach_seven_digits_at_lag_three(x64):
     _, by_lag, misfit = level_crossings.errors(duration=6)
     assert by_lag[3] < -7

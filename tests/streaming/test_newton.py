@@ -54,6 +54,7 @@ def robust(previous, frame, y, xp=jnp):
 
 
 @pytest.mark.parametrize("boundary", ["marginalize", "fix"])
+@pytest.mark.slow
 def test_with_active_bounds_it_converges_to_scipys_batch_solution(x64, boundary):
     ys = 2 * np.random.default_rng(0).normal(size=(30, 2))
 
@@ -79,6 +80,7 @@ def test_with_active_bounds_it_converges_to_scipys_batch_solution(x64, boundary)
     close(jfilt.smooth(algo, start, ys).estimate.ravel(), batch, 1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_window_and_an_active_bound(x64):
     def summary(shift):
         algo = jfilt.newton_online(robust, lag=1, bounds=(None, 0.3))
