@@ -155,6 +155,14 @@ def slice_rows(data: PyTree, start: Array | int, size: int) -> PyTree:
     )
 
 
+def appended(many: PyTree, one: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), many, one)
+
+
+def between(tree: PyTree, start: int, stop: int | None = None) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[start:stop], tree)
+
+
 def as_rows(datum: PyTree) -> PyTree:
     """A batch's rows, or a single datum as one row."""
     if isinstance(datum, Batch):

@@ -10,7 +10,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jfilt.core.algorithm import Algorithm
-from jfilt.core.inputs import PyTree, as_data, count_rows, is_traced, shapes
+from jfilt.core.inputs import PyTree, as_data, between, count_rows, is_traced, shapes
 from jfilt.core.loop import Plan, compiled_loop
 
 Piece = tuple[PyTree, int]  # data, and its number of rows
@@ -46,7 +46,7 @@ def drive(
             state, trace = loop(state, data, phase, None, rows=rows, passes=1, slots=slots)
             filled, phase = divmod(phase + steps, plan.every)
             if filled and plan.record:
-                traces.append(trace if filled == slots else _between(trace, 0, filled))
+                traces.append(trace if filled == slots else between(trace, 0, filled))
             pending = rows
         bar.update(_finished(state, pending))
     return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), *traces)
@@ -58,15 +58,11 @@ def _finished(state: Any, rows: int) -> int:
     return rows
 
 
-def _between(data: PyTree, start: int, stop: int) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[start:stop], data)
-
-
 def cut(data: PyTree, rows: int, size: int) -> Iterator[Piece]:
     """The first `rows` rows, in pieces of `size` and a shorter last one."""
     for start in range(0, rows, size):
         stop = min(start + size, rows)
-        yield _between(data, start, stop), stop - start
+        yield between(data, start, stop), stop - start
 
 
 def recut(chunks: Iterable[PyTree], plan: Plan, most_steps: int) -> tuple[int, Iterator[Piece]]:
@@ -107,7 +103,7 @@ def _regrouped(chunks: Iterator[Piece], size: int) -> Iterator[Piece]:
         if count >= size:
             joined, whole = _joined(held), count - count % size
             yield from cut(joined, whole, size)
-            held, count = [_between(joined, whole, count)], count - whole
+            held, count = [between(joined, whole, count)], count - whole
     if count:
         yield _joined(held), count
 

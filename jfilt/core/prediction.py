@@ -22,10 +22,6 @@ class Estimate(NamedTuple):
     estimate: PyTree
     std: PyTree
 
-    def followed_by(self, last: "Estimate") -> "Estimate":
-        """These stacked frames, and one more."""
-        return jax.tree.map(lambda many, one: jnp.concatenate([many, one[None]]), self, last)
-
 
 def predict(
     state: GaussianState | ParticleState,

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jfilt.core.algorithm import Step
 from jfilt.core.cloud import ParticleState, take
-from jfilt.core.inputs import PyTree, cast_floats, split_pair
+from jfilt.core.inputs import PyTree, appended, cast_floats, split_pair
 from jfilt.core.models import StateSpaceModel, require
 from jfilt.core.options import scalar_valued
 from jfilt.core.prediction import Estimate
@@ -52,7 +52,7 @@ def backward_sampler(model: StateSpaceModel, advance: Callable[..., Any]) -> Ste
         chosen = systematic(draw_key, jnp.exp(lax.stop_gradient(last.log_weights)))
         start = key, chosen, take(last.particles, chosen)
         _, earlier = lax.scan(backward, start, frames, reverse=True)
-        return last, earlier.followed_by(Estimate(last.estimate, last.std))
+        return last, appended(earlier, Estimate(last.estimate, last.std))
 
     return smoother
 

@@ -11,7 +11,7 @@ from jfilt.core.algorithm import Algorithm, assemble
 from jfilt.core.cloud import ParticleState, as_particle_count
 from jfilt.core.covariance import draw
 from jfilt.core.gaussian_model import FlatModel, GaussianModel
-from jfilt.core.inputs import PyTree, single, split_datum
+from jfilt.core.inputs import PyTree, appended, single, split_datum
 from jfilt.core.measurement import decorrelate, innovation, innovation_log_density
 from jfilt.core.options import Scalar, as_positive
 from jfilt.core.prediction import Estimate
@@ -92,7 +92,7 @@ def ensemble_filter(
 
         last, frames = lax.scan(forward, state, data)
         _, earlier = lax.scan(backward, jax.vmap(flatten)(last.particles), frames, reverse=True)
-        return last, earlier.followed_by(Estimate(last.estimate, last.std))
+        return last, appended(earlier, Estimate(last.estimate, last.std))
 
     init = initializer(cloud, EnsembleState)
     return assemble(EnsembleState, init, lambda *args: advance(*args)[0], smoother=smoother)

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jfilt.core.algorithm import Step
 from jfilt.core.belief import GaussianState
-from jfilt.core.inputs import PyTree, count_rows, split_datum
+from jfilt.core.inputs import PyTree, appended, count_rows, split_datum
 from jfilt.core.prediction import Estimate
 from jfilt.filters.windows import WINDOW, History, Windows, same_cov, window_of
 from jfilt.kernels.control import anywhere
@@ -68,7 +68,7 @@ def rts_smoother(windows: Windows, predict: Predict) -> Step:
             part.reshape(-1, part.shape[-1])[:count] for part in (means, safe_sqrt(variances))
         )
         earlier = Estimate(*map(windows.model.unflatten, frames))
-        return last, earlier.followed_by(Estimate(last.estimate, last.std))
+        return last, appended(earlier, Estimate(last.estimate, last.std))
 
     return smoother
 

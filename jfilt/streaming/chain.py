@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.inputs import PyTree
+from jfilt.core.inputs import PyTree, between
 from jfilt.core.status import Status, status_if
 from jfilt.kernels.barrier import Box
 from jfilt.kernels.chain_newton import Model, minimize
@@ -15,7 +15,6 @@ from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import convex_root, matmul
 from jfilt.kernels.tridiagonal import Link
-from jfilt.streaming.window import between
 
 
 class Prior(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.inputs import PyTree, as_data, float_type, shapes, single
+from jfilt.core.inputs import PyTree, appended, as_data, between, float_type, shapes, single
 from jfilt.core.options import Scalar, as_nonnegative, as_size
 from jfilt.core.prediction import Estimate
 from jfilt.core.state import state_class
@@ -18,7 +18,7 @@ from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import nonzero, safe_sqrt
 from jfilt.kernels.total import Total
 from jfilt.kernels.tridiagonal import Link
-from jfilt.streaming.window import WindowState, appended, between
+from jfilt.streaming.window import WindowState
 
 
 @state_class

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 from jfilt.core.algorithm import Algorithm, assemble, step_through
 from jfilt.core.bounds import Bounds
-from jfilt.core.inputs import PyTree, cast_floats, single
+from jfilt.core.inputs import PyTree, appended, between, cast_floats, single
 from jfilt.core.options import as_size, check_choice, scalar_valued
 from jfilt.core.prediction import Estimate
 from jfilt.core.state import flatten, state_class, unflattener
@@ -23,7 +23,7 @@ from jfilt.kernels.linalg import safe_sqrt
 from jfilt.kernels.total import Total
 from jfilt.streaming.backlog import Backlog
 from jfilt.streaming.chain import Chain, Prior
-from jfilt.streaming.window import WindowState, appended, between
+from jfilt.streaming.window import WindowState
 
 
 @state_class

@@ -86,11 +86,3 @@ class WindowState(State):
 
 def _repeated(tree: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
-
-
-def appended(many: PyTree, one: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), many, one)
-
-
-def between(tree: PyTree, start: int, stop: int | None = None) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[start:stop], tree)
