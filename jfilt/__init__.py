@@ -4,11 +4,12 @@ from jfilt import bases, problems, regularizers, resampling
 from jfilt.adapters.from_optax import from_optax
 from jfilt.core.algorithm import Algorithm
 from jfilt.core.gaussian_model import GaussianModel
+from jfilt.core.health import NumericalError, check
 from jfilt.core.inputs import Batch
 from jfilt.core.models import StateSpaceModel
 from jfilt.core.prediction import predict
 from jfilt.core.runners import iterate, run, run_stream, smooth
-from jfilt.core.status import NumericalError, Status, check
+from jfilt.core.status import Status
 from jfilt.filters.auxiliary import auxiliary_filter
 from jfilt.filters.bootstrap import bootstrap_filter
 from jfilt.filters.ensemble import ensemble_filter
@@ -18,6 +19,8 @@ from jfilt.filters.nudged import nudged_filter
 from jfilt.filters.nudges import gradient_nudge, random_search_nudge
 from jfilt.filters.simulate import simulate
 from jfilt.filters.unscented import unscented_filter
+from jfilt.inference.nested import nested_filter
+from jfilt.inference.pmmh import pmmh
 from jfilt.optimizers.ekf_ipm import ekf_ipm
 from jfilt.optimizers.ipm import ipm
 from jfilt.optimizers.kf_ipm import kf_ipm
@@ -57,10 +60,12 @@ __all__ = [
     "kalman_filter",
     "kf_ipm",
     "ks_pfso",
+    "nested_filter",
     "newton_online",
     "nudged_filter",
     "pfso",
     "pipg",
+    "pmmh",
     "predict",
     "problems",
     "psmco",

@@ -1,15 +1,9 @@
 """The bootstrap filter on stochastic volatility, against smcx, cuthbert and particles.
 
-particles needs NumPy 1.x, so it runs in an environment of its own: `pip install particles` there,
-and name its interpreter in `JFILT_PARTICLES_PYTHON`. It works in float64, and so does jfilt
-against it. The JAX libraries meet in float32.
+particles works in float64, and so does jfilt against it. The JAX libraries meet in float32.
 """
 
-import contextlib
-import os
-import subprocess
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Callable
 
 import cuthbert
 import jax
@@ -19,6 +13,7 @@ from cuthbert.smc import particle_filter
 from cuthbertlib.resampling import adaptive, systematic
 
 import jfilt
+from bench import particles_peer
 from bench.harness import race
 
 MODEL = jfilt.problems.stochastic_volatility()
@@ -66,22 +61,6 @@ def _cuthbert(count: int, threshold: float, ys: jax.Array) -> Callable:
 JAX_FILTERS = {"jfilt": _jfilt, "smcx": _smcx, "cuthbert": _cuthbert}
 
 
-@contextlib.contextmanager
-def _particles(count: int, threshold: float, ys: jax.Array) -> Iterator[Callable]:
-    """A call that makes a waiting process of the particles package filter the series once."""
-    worker = Path(__file__).parents[1] / "particles_worker.py"
-    command = [os.environ["JFILT_PARTICLES_PYTHON"], worker, str(count), str(threshold)]
-    with subprocess.Popen(
-        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-    ) as process:
-
-        def evidence() -> float:
-            print(*ys.tolist(), file=process.stdin, flush=True)
-            return float(process.stdout.readline())
-
-        yield evidence
-
-
 def _bound(function: Callable, key: jax.Array) -> Callable:
     compiled = jax.jit(function)
     return lambda: compiled(key)
@@ -96,10 +75,9 @@ def _cell(count: int, threshold: float) -> None:
     ys, key = jnp.asarray(returns), jax.random.key(0)
     peers = {name: _bound(make(count, threshold, ys), key) for name, make in JAX_FILTERS.items()}
     race(f"{title}, float32", peers, target=5 if threshold == 1 else 3, **shared)
-    if "JFILT_PARTICLES_PYTHON" not in os.environ:
-        print("\nJFILT_PARTICLES_PYTHON is not set, so the particles package was not timed.")
+    if not particles_peer.is_available():
         return
-    with jax.enable_x64(), _particles(count, threshold, returns) as particles:
+    with jax.enable_x64(), particles_peer.call("filter", count, threshold, returns) as particles:
         ours = _bound(_jfilt(count, threshold, jnp.asarray(returns)), key)
         race(f"{title}, float64", {"jfilt": ours, "particles": particles}, target=3, **shared)
 

@@ -39,6 +39,8 @@ class GaussianState(State):
     root: Array
     evidence: Total
 
+    figures = ("log_evidence",)
+
     @property
     def estimate(self) -> PyTree:
         """The mean, shaped like the parameters."""

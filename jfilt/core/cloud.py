@@ -17,7 +17,7 @@ from jfilt.kernels.control import all_finite, select, when
 from jfilt.kernels.linalg import gram, matmul, safe_sqrt
 from jfilt.kernels.resampling import MAX_PARTICLES, SCHEMES
 from jfilt.kernels.total import Total
-from jfilt.kernels.weights import Weights, is_invalid, normalize
+from jfilt.kernels.weights import Weights, is_invalid, normalize, slope_only
 
 
 def as_particle_count(value: Any, name: str = "num_particles", minimum: int = 1) -> int:
@@ -49,6 +49,8 @@ class ParticleState(State):
     ess: Array
     evidence: Total
     key: Array
+
+    figures = ("log_evidence", "ess")
 
     @classmethod
     def evenly_weighted(cls, key: Array, particles: PyTree, **fields: Any) -> Self:
@@ -167,10 +169,15 @@ class Resampler:
 
         `favour` adds to the log-weights by which ancestors are drawn. The offspring's weights
         make up for it, so that their weighted sums stay unbiased.
+
+        Ancestors have no derivative, so each offspring's weight carries that of its ancestor's
+        chance instead (Ścibior and Wood, "Differentiable particle filtering without modifying
+        the forward pass").
         """
         count, drawn_by = len(state.log_weights), _favoured(state, favour)
         ancestors = self.scheme(key, jnp.exp(lax.stop_gradient(drawn_by.log_weights)))
         log_weights = jnp.full(count, drawn_by.log_total - math.log(count))
+        log_weights += slope_only(take(drawn_by.log_weights, ancestors))
         if favour is not None:
             log_weights -= take(favour, ancestors)
         return Parents(take(state.particles, ancestors), log_weights, ancestors)

@@ -1,5 +1,6 @@
 """The jittering kernel, which keeps a cloud over fixed parameters from collapsing."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,38 +9,55 @@ from jax import Array
 
 from jfilt.core.bounds import Bounds
 from jfilt.core.covariance import Covariance, draw
-from jfilt.core.inputs import PyTree
-from jfilt.core.options import Scalar, as_positive, as_scalar
+from jfilt.core.inputs import PyTree, as_params
+from jfilt.core.options import Scalar, as_positive, as_scalar, check_callable
 from jfilt.core.state import flatten, unflattener
 from jfilt.kernels.keys import map_with_keys
+from jfilt.kernels.linalg import epsilon, nonzero, safe_sqrt
+
+_FAR = 10.0  # standard deviations, beyond which a bound makes no difference
 
 
 class Jitter:
-    """With some probability, add Gaussian or Student-t noise; never leave the bounds."""
+    """With some probability, add Gaussian or Student-t noise; never reach the bounds.
 
-    def __init__(self, variance: Any, probability: Scalar, df: Scalar | None, bounds: Any) -> None:
+    A jump out is refused, unless `truncate` has independent Gaussian noise drawn within them.
+    """
+
+    def __init__(
+        self,
+        variance: Any,
+        bounds: Any,
+        *,
+        probability: Scalar = 1.0,
+        df: Scalar | None = None,
+        truncate: bool = False,
+    ) -> None:
         self.variance = variance if callable(variance) else Covariance(variance, "jitter_var")
         self.probability = as_scalar(
             probability, "jitter_prob", lambda v: (v >= 0) & (v <= 1), "in [0, 1]"
         )
         self.df = None if df is None else as_positive(df, "jitter_df")
         self.bounds = None if bounds is None else Bounds(bounds)
+        self.truncate = truncate
 
-    def covariance(self, params: PyTree, count: Array) -> Array:
-        if isinstance(self.variance, Covariance):
-            return self.variance.over(params)
-        return Covariance(self.variance(count), "jitter_var").over(params)
+    def first_draws(
+        self, key: Array, sample_prior: Callable[[Array], PyTree], count: int
+    ) -> PyTree:
+        """`count` draws from a prior, clipped to the bounds."""
+        check_callable(sample_prior, "sample_prior")
 
-    def inside(self, params: PyTree) -> PyTree:
-        """The nearest point within the bounds."""
-        if self.bounds is None:
-            return params
-        return unflattener(params)(jnp.clip(flatten(params), *self.bounds.over(params)))
+        def one(key: Array) -> PyTree:
+            params = as_params(sample_prior(key), "the result of sample_prior")
+            self._covariance(params, jnp.int32(0))  # a wrong shape is refused here
+            return params if self.bounds is None else _clipped(params, *self.bounds.over(params))
+
+        return map_with_keys(one, key, count)
 
     def __call__(self, key: Array, particles: PyTree, count: Array) -> PyTree:
         def one(key: Array, params: PyTree) -> PyTree:
             choice_key, noise_key, tail_key = jax.random.split(key, 3)
-            flat, noise = flatten(params), draw(noise_key, self.covariance(params, count))
+            flat, noise = flatten(params), self._noise(noise_key, params, count)
             if self.df is not None:
                 df = jnp.asarray(self.df, flat.dtype)
                 noise *= jnp.sqrt(df / jax.random.chisquare(tail_key, df, (), flat.dtype))
@@ -47,7 +65,33 @@ class Jitter:
             moves = chance < jnp.asarray(self.probability, flat.dtype)
             if self.bounds is not None:
                 lower, upper = self.bounds.over(params)
-                moves &= jnp.all((flat + noise >= lower) & (flat + noise <= upper))
+                moves &= jnp.all((flat + noise > lower) & (flat + noise < upper))
             return unflattener(params)(jnp.where(moves, flat + noise, flat))
 
         return map_with_keys(one, key, len(jax.tree.leaves(particles)[0]), particles)
+
+    def _covariance(self, params: PyTree, count: Array) -> Array:
+        if isinstance(self.variance, Covariance):
+            return self.variance.over(params)
+        return Covariance(self.variance(count), "jitter_var").over(params)
+
+    def _noise(self, key: Array, params: PyTree, count: Array) -> Array:
+        cov = self._covariance(params, count)
+        if not self.truncate or self.bounds is None or cov.ndim == 2:
+            return draw(key, cov)
+        std = safe_sqrt(cov)
+        reach = _FAR * nonzero(std)
+        lower, upper = (
+            jnp.clip(side - flatten(params), -reach, reach) / nonzero(std)
+            for side in self.bounds.over(params)
+        )
+        return std * jax.random.truncated_normal(key, lower, upper, dtype=std.dtype)
+
+
+def _clipped(params: PyTree, lower: Array, upper: Array) -> PyTree:
+    """A point that was outside comes to just inside, as models often break down on a bound."""
+    flat = flatten(params)
+    nearest = jnp.clip(flat, lower, upper)
+    size = jnp.maximum(jnp.abs(flat - nearest), jnp.abs(nearest))
+    margin = jnp.minimum(epsilon(flat) ** 0.5 * size, (upper - lower) / 2)
+    return unflattener(params)(nearest + jnp.sign(nearest - flat) * margin)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.algorithm import Algorithm
+from jfilt.core.health import warn_if_unhealthy
 from jfilt.core.inputs import Batch, PyTree, as_data, count_rows, is_traced
 from jfilt.core.loop import Plan, Record, compiled_loop, shuffled
 from jfilt.core.options import as_key, as_size, check_callable
 from jfilt.core.pieces import MAX_PIECE_STEPS, cut, drive, piece_steps, recut
 from jfilt.core.prediction import Estimate
-from jfilt.core.status import warn_if_unhealthy
 
 S = TypeVar("S")
 _BAR_UPDATES = 100

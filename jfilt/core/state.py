@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilt.core.inputs import PyTree
+from jfilt.core.inputs import PyTree, is_traced, shapes
+from jfilt.core.status import Status
+from jfilt.core.summary import table
 
 T = TypeVar("T")
 _MAX_COUNT = np.iinfo(np.int32).max
@@ -19,13 +21,45 @@ _MAX_COUNT = np.iinfo(np.int32).max
 def state_class(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields are the children of a pytree."""
     return jax.tree_util.register_dataclass(
-        dataclasses.dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
     )
 
 
+class Readable:
+    """Anything with a `count`, a `status`, a `failed_at` and an `estimate`, stored or derived."""
+
+    figures: ClassVar[tuple[str, ...]] = ()  # the scalars that it prints
+
+    def replace(self, **fields: Any) -> Self:
+        return dataclasses.replace(self, **fields)  # type: ignore[type-var]
+
+    def __repr__(self: Any) -> str:
+        name, leaves = type(self).__name__, jax.tree.leaves(self)
+        at_hand = all(isinstance(leaf, jax.Array | np.ndarray) for leaf in leaves)
+        if not (leaves and at_hand and not is_traced(leaves) and _is_local(leaves)):
+            return f"{name}({', '.join(field.name for field in dataclasses.fields(self))})"
+        if self.count.ndim:
+            return (
+                f"{name}: {self.count.shape} stacked, {np.count_nonzero(self.status)} failed, "
+                f"estimate of shape {shapes(self.estimate)}"
+            )
+        figures = [f"{figure} {getattr(self, figure):.6g}" for figure in self.figures]
+        facts = [f"count {self.count}", f"status {Status(int(self.status)).name}", *figures]
+        return f"{name}: {', '.join(facts)}\n{self._table()}"
+
+    def _table(self: Any) -> str:
+        columns = [name for name in ("estimate", "std") if hasattr(type(self), name)]
+        return table({name: getattr(self, name) for name in columns or ["estimate"]})
+
+
+def _is_local(leaves: list[Any]) -> bool:
+    """Reading a state that spans processes takes all of them, which printing must not need."""
+    return all(isinstance(leaf, np.ndarray) or leaf.is_fully_addressable for leaf in leaves)
+
+
 @state_class
-class State:
-    """The base of all states.
+class State(Readable):
+    """The base of the states that count data and note failures as they go.
 
     Attributes:
         count: Data met so far, missing ones included. Each row of a batch counts. It stops
@@ -42,9 +76,6 @@ class State:
     def start(cls, **fields: Any) -> Self:
         """A healthy state that has met no data."""
         return cls(count=jnp.int32(0), status=jnp.int32(0), failed_at=jnp.int32(-1), **fields)
-
-    def replace(self, **fields: Any) -> Self:
-        return dataclasses.replace(self, **fields)
 
     def flag(self, status: Array, index: Array) -> Self:
         """Note the status bits, if any, of the datum at `index`."""
@@ -93,7 +124,7 @@ def unflattener(like: PyTree) -> Callable[[Array], PyTree]:
     return unflatten
 
 
-def per_member(function: Callable[[Any], T], state: State) -> T:
+def per_member(function: Callable[[Any], T], state: Any) -> T:
     """Apply a function of one state to each member of a state stacked by `vmap`."""
     for _ in range(state.count.ndim):
         function = jax.vmap(function)

@@ -19,12 +19,13 @@ from jfilt.core.inputs import (
     single,
     split_pair,
 )
+from jfilt.core.memory import check_state_fits
 from jfilt.core.models import StateSpaceModel, like_state
 from jfilt.core.options import as_key, scalar_valued
 from jfilt.filters.backward import backward_sampler
 from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, map_with_keys, standard_key
-from jfilt.kernels.weights import normalize
+from jfilt.kernels.weights import normalize, slope_only
 
 
 class Move(NamedTuple):
@@ -82,7 +83,12 @@ def initializer(cloud: Cloud, state_type: type[ParticleState]) -> Callable[[Arra
         key, draw_key = fused_split(standard_key(key), 2)
         return state_type.evenly_weighted(key, cloud.initial(draw_key))
 
-    return lambda key: start(as_key(key, "key"))
+    def init(key: Array) -> ParticleState:
+        key = as_key(key, "key")
+        check_state_fits(start.eval_shape(key), "the number of particles")
+        return start(key)
+
+    return init
 
 
 def particle_filter(
@@ -106,7 +112,8 @@ def particle_filter(
         if move.evidence_factors is not None:
             other = normalize(parents.log_weights + move.evidence_factors).log_total
             log_total = jnp.where(moved, other, log_total)
-        evidence = state.evidence.add(jnp.where(observed | (status != 0), log_total, 0))
+        counts = observed | (status != 0)
+        evidence = state.evidence.add(jnp.where(counts, log_total, slope_only(log_total)))
         state = state.replace(key=key, evidence=evidence).tally(status[None])
         return state, parents.ancestors, moved
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,6 +20,15 @@ class Weights(NamedTuple):
 def is_invalid(log_weights: Array) -> Array:
     """NaN or +inf, which count as no weight at all."""
     return ~(log_weights < jnp.inf)
+
+
+@jax.custom_jvp
+def slope_only(values: Array) -> Array:
+    """Zeros that have the derivatives of `values`, and cost nothing unless those are taken."""
+    return jnp.zeros_like(values)
+
+
+slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), *tangents))
 
 
 def normalize(log_weights: Array) -> Weights:

@@ -22,6 +22,7 @@ def ks_pfso(
     ess_threshold: Scalar = 0.5,
     resampling: str = "systematic",
     max_stages: int = 100,
+    rows_at_once: int | None = None,
 ) -> Algorithm:
     """`pfso` with a move that keeps the cloud's mean m and covariance V:
 
@@ -55,4 +56,6 @@ def ks_pfso(
         )
 
     resampler = Resampler(ess_threshold, resampling)
-    return particle_optimizer(loss, renew, num_particles, temperature, resampler, max_stages)
+    return particle_optimizer(
+        loss, renew, num_particles, temperature, resampler, max_stages, rows_at_once
+    )

@@ -23,6 +23,7 @@ def pfso(
     ess_threshold: Scalar = 0.5,
     resampling: str = "systematic",
     max_stages: int = 100,
+    rows_at_once: int | None = None,
 ) -> Algorithm:
     """Minimise a sum of losses without gradients, by a cloud of particles and your own move.
 
@@ -46,6 +47,8 @@ def pfso(
         resampling: "systematic", "stratified", "multinomial" or "residual".
         max_stages: A datum that would keep under 30% of the effective sample size is absorbed
             in up to this many shares, each followed by a move. 1 absorbs it whole regardless.
+        rows_at_once: A batch's losses are evaluated this many rows at a time, which bounds the
+            memory and leaves the answer alone. By default, about four million losses at a time.
 
     Returns:
         An algorithm with `init(key, params, cov=1.0)`, which draws from N(params, cov).
@@ -64,4 +67,6 @@ def pfso(
         return like_state(move(key, cloud.particles), cloud.particles, "move")
 
     resampler = Resampler(ess_threshold, resampling)
-    return particle_optimizer(loss, renew, num_particles, temperature, resampler, max_stages)
+    return particle_optimizer(
+        loss, renew, num_particles, temperature, resampler, max_stages, rows_at_once
+    )

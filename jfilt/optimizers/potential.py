@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jfilt.core.inputs import Batch, PyTree, as_rows, count_rows, is_observed, split_pair
+from jfilt.core.inputs import Batch, PyTree, as_rows, between, count_rows, is_observed, split_pair
 from jfilt.core.loss import Loss, with_stand_ins
-from jfilt.core.options import Scalar
+from jfilt.core.options import Scalar, as_size
 from jfilt.core.status import Status, status_if
 from jfilt.kernels.control import all_finite
+
+_LOSSES_AT_ONCE = 2**22
 
 
 class Potential(NamedTuple):
@@ -21,14 +23,41 @@ class Potential(NamedTuple):
     statuses: Array
 
 
-def potential(loss: Loss, temperature: Scalar, datum: PyTree, particles: PyTree) -> Potential:
-    """Evaluate the loss for every particle and row.
+def as_rows_at_once(value: int | None, particles: int) -> int:
+    return max(1, _LOSSES_AT_ONCE // particles) if value is None else as_size(value, "rows_at_once")
+
+
+def potential(
+    loss: Loss, temperature: Scalar, rows_at_once: int, datum: PyTree, particles: PyTree
+) -> Potential:
+    """Evaluate the loss for every particle and row, so many rows at a time.
 
     An infinite loss rules a particle out. So does NaN, which is flagged. A row that holds NaN or
     infinity itself and rules out every particle is left out, so that its batch still counts.
     """
-    rows, dtype = as_rows(datum), jax.tree.leaves(particles)[0].dtype
+    rows = as_rows(datum)
     size = count_rows(rows, "Batch.data") if isinstance(datum, Batch) else 1
+    if size <= rows_at_once:
+        return _at_once(loss, temperature, rows, size, particles)
+
+    @jax.checkpoint  # or a gradient would keep every piece
+    def add_piece(total: Array, piece: PyTree) -> tuple[Array, tuple[Array, Array]]:
+        found = _at_once(loss, temperature, piece, rows_at_once, particles)
+        return total + found.log_values, (found.informative, found.statuses)
+
+    odd = (size - 1) % rows_at_once + 1
+    first = _at_once(loss, temperature, between(rows, 0, odd), odd, particles)
+    shape = (size - odd) // rows_at_once, rows_at_once
+    pieces = jax.tree.map(lambda leaf: leaf[odd:].reshape(*shape, *leaf.shape[1:]), rows)
+    total, (informative, statuses) = lax.scan(add_piece, first.log_values, pieces)
+    statuses = jnp.concatenate([first.statuses, statuses.ravel()])
+    return Potential(total, first.informative | jnp.any(informative), statuses)
+
+
+def _at_once(
+    loss: Loss, temperature: Scalar, rows: PyTree, size: int, particles: PyTree
+) -> Potential:
+    dtype = jax.tree.leaves(particles)[0].dtype
     observed = jax.vmap(is_observed, axis_size=size)(split_pair(rows)[1])
 
     def on_row(row: PyTree) -> Array:

@@ -1,32 +1,33 @@
 """PSMCO: parallel sequential Monte Carlo for global optimization."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.cloud import ParticleState, Resampler, as_particle_count
-from jfilt.core.inputs import Batch, PyTree, as_data, as_params, as_rows, count_rows, shapes
+from jfilt.core.cloud import Resampler, as_particle_count
+from jfilt.core.devices import Devices
+from jfilt.core.inputs import Batch, PyTree, as_data, as_rows, count_rows, shapes
 from jfilt.core.jitter import Jitter
 from jfilt.core.loss import Loss
+from jfilt.core.memory import check_state_fits
 from jfilt.core.options import (
     Scalar,
     as_key,
     as_positive,
     as_size,
-    check_callable,
     check_choice,
     scalar_valued,
 )
-from jfilt.core.status import Status, status_if
+from jfilt.core.status import Status
 from jfilt.kernels.control import select
-from jfilt.kernels.keys import fused_split, map_with_keys, standard_key
-from jfilt.optimizers.potential import potential
-from jfilt.optimizers.samplers import SamplersState
+from jfilt.kernels.keys import fused_split, standard_key
+from jfilt.optimizers.potential import as_rows_at_once, potential
+from jfilt.optimizers.samplers import Sampler, SamplersState
 
 
 def psmco(
@@ -41,6 +42,8 @@ def psmco(
     bounds: Any = None,
     order: str = "shared",
     resampling: str = "systematic",
+    rows_at_once: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Algorithm:
     """Search for the global minima of a sum of losses, with many small independent samplers.
 
@@ -67,6 +70,8 @@ def psmco(
         order: "shared": all samplers see each datum, as a stream allows. "own": each datum
             has one row per sampler along its first axis; see `shuffle_per_sampler`.
         resampling: "systematic", "stratified", "multinomial" or "residual".
+        rows_at_once: As in `pfso`, counting the particles of all samplers.
+        mesh: Devices that share the samplers. Steps need no communication.
 
     Returns:
         An algorithm with `init(key, sample_prior)`, where `sample_prior(key)` draws one point.
@@ -83,54 +88,47 @@ def psmco(
     """
     loss, resampler = scalar_valued(loss, "loss"), Resampler(1, resampling)
     samplers, count = as_size(num_samplers, "num_samplers"), as_particle_count(num_particles)
-    jitter = Jitter(
-        jitter_var, count**-0.5 if jitter_prob is None else jitter_prob, jitter_df, bounds
-    )
+    chance = count**-0.5 if jitter_prob is None else jitter_prob
+    jitter, devices = Jitter(jitter_var, bounds, probability=chance, df=jitter_df), Devices(mesh)
     width = 0.0 if bandwidth is None else as_positive(bandwidth, "bandwidth")
     check_choice(order, "order", ("shared", "own"))
+    devices.check_divides(samplers, "num_samplers")
+    at_once = as_rows_at_once(rows_at_once, samplers * count)
 
     def init(key: Array, sample_prior: Callable[[Array], PyTree]) -> SamplersState:
-        check_callable(sample_prior, "sample_prior")
-
-        def one_point(key: Array) -> PyTree:
-            params = as_params(sample_prior(key), "the result of sample_prior")
-            jitter.covariance(params, jnp.int32(0))  # a wrong shape is refused here
-            return jitter.inside(params)
-
-        def one_sampler(key: Array) -> ParticleState:
+        def one(key: Array) -> Sampler:
             key, draw_key = fused_split(key, 2)
-            return ParticleState.evenly_weighted(key, map_with_keys(one_point, draw_key, count))
+            particles = jitter.first_draws(draw_key, sample_prior, count)
+            bandwidth = jnp.asarray(width, jax.tree.leaves(particles)[0].dtype)
+            return Sampler.evenly_weighted(key, particles, misses=jnp.int32(0), bandwidth=bandwidth)
 
-        clouds = jax.jit(jax.vmap(one_sampler))(
-            fused_split(standard_key(as_key(key, "key")), samplers)
-        )
-        return SamplersState.start(samplers=clouds, bandwidth=jnp.asarray(width, clouds.ess.dtype))
+        def start(key: Array) -> SamplersState:
+            keys = fused_split(standard_key(key), samplers)
+            return SamplersState(samplers=devices.each(one, 0)(keys))
 
-    def advance(
-        met: Array, before: ParticleState, datum: PyTree
-    ) -> tuple[ParticleState, Array, Array]:
-        """One sampler's next state, the log of its evidence's factor, and each row's status."""
+        compiled, key = jax.jit(devices.within(start)), as_key(key, "key")
+        check_state_fits(compiled.eval_shape(key), "num_samplers or num_particles", devices.count)
+        return compiled(key)
+
+    def advance(before: Sampler, datum: PyTree) -> Sampler:
         key, resample_key, jitter_key = fused_split(before.key, 3)
         parents = resampler.always(resample_key, before)
-        particles = jitter(jitter_key, parents.particles, met)
-        found = potential(loss, 1.0, datum, particles)
+        particles = jitter(jitter_key, parents.particles, before.count)
+        found = potential(loss, 1.0, at_once, datum, particles)
         after, log_total, status = before.reweighted(
             particles, parents.log_weights + found.log_values
         )
-        after = select(found.informative, after, before).replace(key=key)
-        return (
-            after.tally(found.statuses | status),
-            jnp.where(found.informative, log_total, 0),
-            found.statuses | status,
+        statuses, survived = found.statuses | status, log_total > -jnp.inf
+        after = after.replace(evidence=after.evidence.add(jnp.where(survived, log_total, 0)))
+        missed = jnp.any(statuses & Status.WEIGHTS_VANISHED.value != 0)
+        after = select(found.informative, after, before)
+        return after.replace(key=key, misses=after.misses + missed.astype(jnp.int32)).tally(
+            statuses
         )
 
     def step(state: SamplersState, datum: PyTree) -> SamplersState:
         axis = _sampler_axis(datum, samplers) if order == "own" else None
-        each = jax.vmap(functools.partial(advance, state.count), (0, axis))
-        clouds, log_factors, statuses = each(state.samplers, datum)
-        log_factors = jnp.where(jnp.all(log_factors == -jnp.inf), 0, log_factors)
-        clouds = clouds.replace(evidence=clouds.evidence.add(log_factors))
-        return state.replace(samplers=clouds).tally(_of_all(statuses))
+        return SamplersState(samplers=devices.each(advance, 0, axis)(state.samplers, datum))
 
     return assemble(SamplersState, init, step)
 
@@ -156,10 +154,3 @@ def _sampler_axis(datum: PyTree, samplers: int) -> int:
             f"as shuffle_per_sampler gives; got shapes {shapes(datum)}"
         )
     return 1 if isinstance(datum, Batch) else 0
-
-
-def _of_all(statuses: Array) -> Array:
-    """Each row's status. One sampler that finds no footing is no failure; all of them are."""
-    vanished = jnp.all(statuses & Status.WEIGHTS_VANISHED.value != 0, axis=0)
-    nonfinite = jnp.any(statuses & Status.NONFINITE.value != 0, axis=0)
-    return status_if(vanished, Status.WEIGHTS_VANISHED) | status_if(nonfinite, Status.NONFINITE)

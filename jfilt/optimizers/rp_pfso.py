@@ -25,6 +25,7 @@ def rp_pfso(
     ess_threshold: Scalar = 0.5,
     resampling: str = "systematic",
     max_stages: int = 100,
+    rows_at_once: int | None = None,
 ) -> Algorithm:
     """`ks_pfso` with a Metropolis step between resampling and smoothing:
 
@@ -60,4 +61,6 @@ def rp_pfso(
         return unflatten(smooth_cloud(smooth_key, flat, moments, shrinkage))
 
     resampler = Resampler(ess_threshold, resampling)
-    return particle_optimizer(loss, renew, num_particles, temperature, resampler, max_stages)
+    return particle_optimizer(
+        loss, renew, num_particles, temperature, resampler, max_stages, rows_at_once
+    )

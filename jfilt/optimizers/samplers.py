@@ -4,26 +4,54 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jfilt.core.cloud import ParticleState
 from jfilt.core.inputs import PyTree
-from jfilt.core.state import State, flatten, per_member, state_class
-from jfilt.core.status import Status
+from jfilt.core.state import Readable, flatten, per_member, state_class
+from jfilt.core.status import Status, status_if
 from jfilt.kernels.density import densest
 from jfilt.kernels.linalg import nonzero
 
+_NEVER = np.iinfo(np.int32).max
+
 
 @state_class
-class SamplersState(State):
+class Sampler(ParticleState):
+    """One cloud. Its sum of evidence leaves out the `misses`: steps that no particle survived."""
+
+    misses: Array
+    bandwidth: Array  # 0 stands for the default
+
+
+@state_class
+class SamplersState(Readable):
     """M samplers of N particles.
 
     `particles` and `log_weights` lead with the axes (M, N), and `ess`, `log_evidence` and `modes`
-    with M. `estimate`, `std` and `cov` are those of the sampler with the best evidence.
+    with M. `estimate`, `std` and `cov` are those of the sampler with the best evidence. All that
+    compares samplers, the status too, is worked out when read, so a step need not communicate.
     """
 
-    samplers: ParticleState
-    bandwidth: Array  # 0 stands for the default
+    samplers: Sampler
+
+    @property
+    def count(self) -> Array:
+        return jnp.max(self.samplers.count, axis=-1)
+
+    @property
+    def status(self) -> Array:
+        """One sampler that loses its footing is no failure; all of them are."""
+        vanished = status_if(jnp.all(self.samplers.misses > 0, axis=-1), Status.WEIGHTS_VANISHED)
+        return vanished | jnp.max(self.samplers.status & Status.NONFINITE.value, axis=-1)
+
+    @property
+    def failed_at(self) -> Array:
+        each, nonfinite = self.samplers.failed_at, self.samplers.status & Status.NONFINITE.value
+        last_to_miss = jnp.max(jnp.where(self.samplers.misses > 0, each, _NEVER), axis=-1)
+        first = jnp.minimum(last_to_miss, jnp.min(jnp.where(nonfinite != 0, each, _NEVER), axis=-1))
+        return jnp.where(self.status == 0, -1, first)
 
     @property
     def particles(self) -> PyTree:
@@ -39,19 +67,17 @@ class SamplersState(State):
 
     @property
     def log_evidence(self) -> Array:
-        # The stored sums leave out data that no sampler could explain, so that they still rank.
-        vanished = self.samplers.status & Status.WEIGHTS_VANISHED.value != 0
-        return jnp.where(vanished, -jnp.inf, self.samplers.log_evidence)
+        return jnp.where(self.samplers.misses > 0, -jnp.inf, self.samplers.log_evidence)
 
     @property
     def modes(self) -> PyTree:
         """Each sampler's particle of highest kernel density. Reading it costs M N²."""
-        return per_member(lambda one: jax.vmap(_mode, (0, None))(one.samplers, one.bandwidth), self)
+        return per_member(_mode, self.samplers)
 
     @property
     def estimate(self) -> PyTree:
         """The best sampler's mode. Reading it costs N²."""
-        return per_member(lambda one: _mode(one.best(), one.bandwidth), self)
+        return per_member(lambda one: _mode(one.best()), self)
 
     @property
     def std(self) -> PyTree:
@@ -62,18 +88,20 @@ class SamplersState(State):
     def cov(self) -> Array:
         return per_member(lambda one: one.best().cov, self)
 
-    def best(self) -> ParticleState:
-        index = jnp.argmax(self.samplers.log_evidence)
+    def best(self) -> Sampler:
+        """Of the samplers with the fewest misses, the one with the highest evidence."""
+        fewest = self.samplers.misses == jnp.min(self.samplers.misses)
+        index = jnp.argmax(jnp.where(fewest, self.samplers.log_evidence, -jnp.inf))
         return jax.tree.map(lambda leaf: leaf[index], self.samplers)
 
 
 @jax.jit
-def _mode(sampler: ParticleState, bandwidth: Array) -> Any:
+def _mode(sampler: Sampler) -> Any:
     flat = jax.vmap(flatten)(sampler.particles)
     count, size = flat.shape
     # Equation (13) of the source, in units of the sampler's spread.
     default = nonzero(flatten(sampler.std)) / _whole_root(count, 2 * (size + 1))
-    bandwidths = jnp.where(bandwidth == 0, default, bandwidth)
+    bandwidths = jnp.where(sampler.bandwidth == 0, default, sampler.bandwidth)
     return sampler.unflatten(flat[densest(flat, jnp.exp(sampler.log_weights), bandwidths)])
 
 

@@ -17,13 +17,14 @@ from jfilt.core.cloud import ParticleState, Resampler, as_particle_count
 from jfilt.core.covariance import Covariance, draw
 from jfilt.core.inputs import PyTree, as_params
 from jfilt.core.loss import Loss
+from jfilt.core.memory import check_fits
 from jfilt.core.options import Scalar, as_key, as_positive, as_size, scalar_valued
 from jfilt.core.state import flatten, unflattener
 from jfilt.core.status import Status, status_if
 from jfilt.kernels.control import anywhere, select, when
 from jfilt.kernels.keys import fused_split, map_with_keys, standard_key
 from jfilt.kernels.weights import normalize
-from jfilt.optimizers.potential import potential
+from jfilt.optimizers.potential import as_rows_at_once, potential
 
 # A datum is sharp if it keeps less than the first share of the ESS. A stage keeps the second.
 _SHARP, _STAGE = 0.3, 0.5
@@ -49,18 +50,26 @@ class _Stage(NamedTuple):
 
 
 def particle_optimizer(
-    loss: Loss, renew: Renew, count: int, temperature: Scalar, resampler: Resampler, max_stages: int
+    loss: Loss,
+    renew: Renew,
+    count: int,
+    temperature: Scalar,
+    resampler: Resampler,
+    max_stages: int,
+    rows_at_once: int | None,
 ) -> Algorithm:
     """The optimizer that moves its particles by `renew` after each resampling."""
     loss, temperature = scalar_valued(loss, "loss"), as_positive(temperature, "temperature")
     count, max_stages = as_particle_count(count), as_size(max_stages, "max_stages")
+    at_once = as_rows_at_once(rows_at_once, count)
 
     def init(key: Array, params: PyTree, cov: PyTree = 1.0) -> ParticleState:
         mean = as_params(params)
+        check_fits(count * flatten(mean).nbytes, "the particles", "Lower num_particles.")
         return _from_prior(as_key(key, "key"), mean, Covariance(cov, "cov").over(mean), count)
 
     def step(state: ParticleState, datum: PyTree) -> ParticleState:
-        evaluate = functools.partial(potential, loss, temperature, datum)
+        evaluate = functools.partial(potential, loss, temperature, at_once, datum)
         first = evaluate(state.particles)
         new = normalize(state.log_weights + first.log_values)
         vanished = new.log_total == -jnp.inf

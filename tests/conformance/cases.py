@@ -9,7 +9,7 @@ import optax
 
 import jfilt
 from tests.conformance import papers
-from tests.conformance.toys import PARTICLES, RowsToy, Toy
+from tests.conformance.toys import PARTICLES, RowsToy, SeriesToy, Toy
 
 MOMENTS = ("estimate", "std", "cov", "log_evidence")
 CLOUD = (*MOMENTS, "particles", "log_weights", "ess")
@@ -28,6 +28,7 @@ class Case:
     takes_loss: bool = False
     random: bool = False
     pytrees: bool = True  # or else vectors alone
+    chain: bool = False  # whose every step takes the whole series
     decay: float = 1.0  # of the estimate, over a step with no observation
 
 
@@ -90,6 +91,19 @@ def _psmco(t):
     return jfilt.psmco(t.loss, jitter_var=t.cov, bandwidth=t.unit, **sizes)
 
 
+def _pmmh(t):
+    return jfilt.pmmh(t.make_filter, t.log_prior, proposal_cov=0.1 * t.cov * t.option)
+
+
+def _nested(t):
+    options = {"ess_threshold": 1, "resampling": "multinomial"}
+    return jfilt.nested_filter(t.make_filter, num_particles=32, jitter_var=0.1 * t.cov, **options)
+
+
+def _from_prior(algo, t):
+    return algo.init(t.key, t.sample_prior)
+
+
 def _first_rows(algo, t):
     return algo.init(jnp.eye(3, dtype=t.dtype) / t.unit, t.params / t.unit)
 
@@ -131,8 +145,19 @@ CASES = [
         _psmco,
         papers.psmco,
         (*MOMENTS, "modes"),
-        lambda algo, t: algo.init(t.key, t.sample_prior),
+        _from_prior,
     ),
+    Case(
+        "pmmh",
+        _pmmh,
+        papers.pmmh,
+        lambda algo, t: algo.init(t.key, t.params, jax.tree.map(lambda leaf: leaf[0], t.data)),
+        ("estimate", "log_evidence"),
+        toy=SeriesToy,
+        random=True,
+        chain=True,
+    ),
+    Case("nested", _nested, papers.nested, _from_prior, CLOUD, random=True),
     streaming(
         "least_squares",
         lambda t: jfilt.streaming_least_squares(lag=2, ridge=0.5 * t.option / t.cov),

@@ -162,6 +162,33 @@ def psmco(toy, runs=2000):
     return thetas[np.arange(runs), np.einsum("rij,rj->ri", kernel, weights).argmax(axis=1)].mean(0)
 
 
+def _shared_disturbance(thetas, x, y):
+    """log p(y | θ) under `Toy.make_filter`, less a constant."""
+    residuals = y - thetas @ x.T
+    return -np.sum(residuals @ np.linalg.inv(1 + 2 * np.eye(2)) * residuals, axis=-1) / 2
+
+
+def pmmh(toy, runs=20_000):
+    """The mean of many Metropolis chains after a step per datum."""
+    rng, thetas = np.random.default_rng(0), np.tile(toy.params, (runs, 1))
+    for xs, ys in zip(*toy.data, strict=True):
+        both = np.stack([thetas, thetas + np.sqrt(0.1) * rng.normal(size=thetas.shape)])
+        logs = sum(_shared_disturbance(both, *datum) for datum in zip(xs, ys, strict=True))
+        logs -= np.sum(both**2, axis=-1) / 8
+        thetas = np.where((np.log(rng.random(runs)) < logs[1] - logs[0])[:, None], both[1], thetas)
+    return thetas.mean(axis=0)
+
+
+def nested(toy, runs=4000):
+    """The mean of many runs of 32 particles."""
+    rng = np.random.default_rng(0)
+    thetas, weights = 2 * rng.normal(size=(runs, 32, 3)), np.full((runs, 32), 1 / 32)
+    for x, y in zip(*toy.data, strict=True):
+        thetas = _resample(rng, thetas, weights) + np.sqrt(0.1) * rng.normal(size=thetas.shape)
+        weights = special.softmax(_shared_disturbance(thetas, x, y), axis=1)
+    return np.einsum("rn,rni->i", weights, thetas) / runs
+
+
 def least_squares(toy):
     first = np.eye(3), toy.params
     return oracles.chain_least_squares(first, toy.data, toy.noise_var)[0][-1]

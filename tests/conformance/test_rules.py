@@ -68,6 +68,10 @@ def with_y(data, change):
     return (*data[:-1], change(data[-1]))
 
 
+def frames(ys):
+    return pd.DataFrame(ys) if ys.ndim == 2 else [pd.DataFrame(series) for series in ys]
+
+
 def equations(jaxpr):
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
@@ -130,17 +134,23 @@ def test_rule_5_precision_follows_the_parameters(case):
 def test_rule_5_everyday_inputs_mean_their_floats(case):
     algo, start, data = plain(case)
     expected = read(case, jfilt.run(algo, start, data)[0])
-    for convert in (np.ndarray.tolist, pd.DataFrame, lambda y: y.astype(int)):
+    for convert in (np.ndarray.tolist, frames, lambda y: y.astype(int)):
         close(read(case, jfilt.run(algo, start, with_y(data, convert))[0]), expected, 1e-5)
 
 
-def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64):
+def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64, monkeypatch):
+    # Differences at one seed cannot see the term for resampling, which has tests of its own.
+    monkeypatch.setattr("jfilt.core.cloud.slope_only", jnp.zeros_like)
     gaps = np.ones((STEPS, 2))
     gaps[0], gaps[3, 0], gaps[4, 1] = np.nan, np.nan, np.nan
 
     def summary(option):
         algo, start, data = build(case, dtype=np.float64, option=option)
-        state, _ = jfilt.run(algo, start, with_y(data, lambda y: y * gaps))
+        state, _ = jfilt.run(
+            algo,
+            start,
+            with_y(data, lambda y: y * (gaps[3:5] * np.ones(y.shape) if case.chain else gaps)),
+        )
         return jnp.sum(state.estimate) + jnp.sum(getattr(state, "log_evidence", 0)), state.status
 
     options = 1 + 1e-7 * np.array([-1, 0, 1])
@@ -171,6 +181,9 @@ def test_rule_8_nan_is_missing(case):
     state = algo.step(start, rows(data, 1))
     forecast = algo.step(state, with_y(first(data), lambda y: y * np.nan))
     assert (forecast.count, forecast.status) == (2, 0)
+    if case.chain:
+        assert forecast.log_evidence == 0  # of a series with nothing in it
+        return
     if not case.takes_loss or case.decay == 1:  # a loss on pairs has no normalising constant
         close(getattr(forecast, "log_evidence", 0), getattr(state, "log_evidence", 0), 1e-6)
     if case.random and case.decay != 1:  # five standard errors
@@ -192,7 +205,7 @@ def test_rule_9_bad_input_is_refused_at_once(case):
         build(case, unit=np.nan)
     if not case.takes_loss:
         with pytest.raises(ValueError, match=r"(but y has shape|must be).*\(2, 1\)"):
-            algo.step(start, with_y(first(data), lambda y: y[:, None]))
+            algo.step(start, with_y(first(data), lambda y: y[..., None]))
         with pytest.raises(ValueError, match="negative"):
             build(case, option=-1.0)
 

@@ -96,6 +96,19 @@ class Toy:
     def curved_model(self):
         return dataclasses.replace(self.linear_model, observation=self.predict)
 
+    def make_filter(self, params):
+        """For y = x·params + a disturbance that both readings share + noise."""
+        start = jnp.zeros((), self.dtype)
+
+        def observation(shared, x):
+            return self.linear(params, x) + shared
+
+        model = jfilt.GaussianModel(start, self.cov, 0, self.cov, observation, 4 * self.noise_var)
+        return jfilt.kalman_filter(model)
+
+    def log_prior(self, params):
+        return -jnp.sum((ravel_pytree(params)[0] / self.unit) ** 2) / 8
+
     @property
     def pair_loss(self):
         """The negative log-density of `linear_model`'s steps, with a robust observation term."""
@@ -110,6 +123,14 @@ class Toy:
 
     def first_loss(self, frame):
         return jnp.sum((frame - self.params) ** 2) / (2 * self.cov)
+
+
+class SeriesToy(Toy):
+    """Each datum is the same short series."""
+
+    @property
+    def data(self):
+        return tuple(part[np.tile([0, 1], (STEPS, 1))] for part in super().data)
 
 
 class RowsToy(Toy):

@@ -138,7 +138,8 @@ def test_jitter_has_the_stated_distribution(df):
     algo = jfilt.psmco(lambda *_: 0.0, num_samplers=100, num_particles=100, **options)
     start = algo.init(KEY, lambda _: 0)
     for met, scale in [(0, 2), (3, 1)]:
-        points = np.ravel(algo.step(start.replace(count=jnp.int32(met)), 0.0).particles)
+        later = start.replace(samplers=start.samplers.replace(count=jnp.full(100, met)))
+        points = np.ravel(algo.step(later, 0.0).particles)
         within_errors(points != 0, 0.25)
         law = stats.t(df, scale=scale) if df else stats.norm(scale=scale)
         assert stats.kstest(points[points != 0], law.cdf).pvalue > 1e-3

@@ -1,0 +1,40 @@
+"""Refuse at once what cannot fit in memory, before the system kills the process for it."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+
+import jax
+
+from jfilt.core.inputs import PyTree
+
+_COPIES = 4  # a step holds the old state, the new one and working space
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def check_fits(size: int, what: str, remedy: str) -> None:
+    """Refuse a state of `size` bytes unless a step on it fits on one device."""
+    if size > 2**20 and _COPIES * size > (limit := _device_bytes()):
+        raise ValueError(
+            f"{what} would take {size / 1e9:,.1f} GB, and a step {_COPIES} times that, but the "
+            f"device has {limit / 1e9:,.1f} GB of memory. {remedy}"
+        )
+
+
+def check_state_fits(state: PyTree, option: str, devices: int = 1) -> None:
+    """`check_fits` for the shapes of a state, whose size `option` sets."""
+    size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+    check_fits(size // devices, "the state", f"Lower {option}.")
+
+
+def _device_bytes() -> float:
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return float(limit)
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)

@@ -1,0 +1,163 @@
+"""The nested particle filter."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from jfilt.core.algorithm import Algorithm, assemble
+from jfilt.core.belief import GaussianState
+from jfilt.core.cloud import ParticleState, Resampler, as_particle_count
+from jfilt.core.devices import Devices
+from jfilt.core.inputs import PyTree, is_observed, single, split_pair
+from jfilt.core.jitter import Jitter
+from jfilt.core.memory import check_state_fits
+from jfilt.core.options import Scalar, as_key, check_callable
+from jfilt.core.prediction import Estimate
+from jfilt.core.state import flatten, per_member, state_class
+from jfilt.inference import inner
+from jfilt.kernels.control import select, when
+from jfilt.kernels.keys import fused_split, standard_key
+from jfilt.kernels.linalg import matmul, safe_sqrt
+from jfilt.kernels.total import Total
+
+FilterState = GaussianState | ParticleState
+
+
+@state_class
+class NestedState(ParticleState):
+    """A cloud of parameters. `filters` stacks each one's own belief about the hidden state."""
+
+    filters: FilterState
+
+    @property
+    def hidden(self) -> Estimate:
+        """The hidden state's `estimate` and `std`, which include the doubt about parameters."""
+        return per_member(_hidden, self)
+
+
+def nested_filter(
+    make_filter: inner.MakeFilter,
+    *,
+    num_particles: int,
+    jitter_var: Any,
+    bounds: Any = None,
+    mesh: Mesh | None = None,
+    ess_threshold: Scalar = 0.5,
+    resampling: str = "systematic",
+) -> Algorithm:
+    """Learn a model's parameters and track its state together, at a constant cost per datum.
+
+    Each particle is a value θ of the parameters with a filter of its own, and the two are
+    resampled together. Then
+
+        θ ← θ + noise,    the filter steps under θ,    w ← w p(y | θ, earlier data)
+
+    With `ess_threshold=1, resampling="multinomial"` this is the filter of Crisan and Míguez,
+    "Nested particle filters for online parameter estimation in discrete-time state-space Markov
+    models". Jitter forgets old data, so `std` levels off above the posterior's.
+
+    Args:
+        make_filter: `make_filter(params)` returns any filter. `params` is traced.
+        num_particles: Of the outer cloud.
+        jitter_var: The noise's covariance, or a function that gives it from the number of data
+            met so far. A datum that is missing brings no jitter, nor resampling.
+        bounds: `(lower, upper)`, to which the noise is truncated. With a matrix for
+            `jitter_var`, a jump out is refused instead. First draws are clipped to just inside.
+        mesh: Devices that share the outer particles, and exchange filters when they resample.
+        ess_threshold: As in `bootstrap_filter`, like `resampling`, for the outer cloud.
+
+    Returns:
+        An algorithm with `init(key, sample_prior)`, where `sample_prior(key)` draws one value
+        of the parameters. The state's `estimate` is theirs, and `hidden.estimate` the hidden
+        state's.
+
+    >>> import jax, jfilt
+    >>> def make_filter(pull):
+    ...     return jfilt.kalman_filter(jfilt.GaussianModel(8, 0, pull, 1e-4, 1, 1e-4))
+    >>> algo = jfilt.nested_filter(make_filter, num_particles=1000, jitter_var=1e-6)
+    >>> state, _ = jfilt.run(algo, algo.init(jax.random.key(0), jax.random.uniform), [4, 2, 1])
+    >>> print(f"the state is {state.hidden.estimate:.1f} and shrinks by {state.estimate:.1f}")
+    the state is 1.0 and shrinks by 0.5
+    """
+    check_callable(make_filter, "make_filter")
+    count, resampler = as_particle_count(num_particles), Resampler(ess_threshold, resampling)
+    jitter, devices = Jitter(jitter_var, bounds, truncate=True), Devices(mesh)
+    devices.check_divides(count, "num_particles")
+
+    def start_filter(key: Array, params: PyTree) -> FilterState:
+        state = inner.start(inner.build(make_filter, params), key)
+        if not isinstance(state, FilterState):
+            raise TypeError(f"make_filter must return a filter, got one of {type(state).__name__}")
+        return state
+
+    def init(key: Array, sample_prior: Callable[[Array], PyTree]) -> NestedState:
+        def start(key: Array) -> NestedState:
+            key, draw_key, filter_key = fused_split(standard_key(key), 3)
+            particles = jitter.first_draws(draw_key, sample_prior, count)
+            filters = devices.each(start_filter, 0, 0)(fused_split(filter_key, count), particles)
+            return _shared_out(NestedState.evenly_weighted(key, particles, filters=filters))
+
+        compiled, key = jax.jit(devices.within(start)), as_key(key, "key")
+        check_state_fits(compiled.eval_shape(key), "num_particles", devices.count)
+        return compiled(key)
+
+    def step_filter(key: Array, params: PyTree, state: FilterState, datum: PyTree) -> Any:
+        after = inner.build(make_filter, params).step(_afresh(state, key), datum)
+        return after, *inner.evidence(after)
+
+    def step(state: NestedState, datum: PyTree) -> NestedState:
+        observed = is_observed(split_pair(single(datum))[1])
+        key, resample_key, jitter_key, filter_key = fused_split(state.key, 4)
+        # The outer cloud is small. Every device takes all of it, and so rounds as one would.
+        cloud = devices.whole(state.replace(filters=None))
+
+        def resampled(_: Any) -> tuple[PyTree, Array, FilterState]:
+            parents = resampler.always(resample_key, cloud)
+            filters = devices.take(state.filters, parents.ancestors)
+            return parents.particles, parents.log_weights, filters
+
+        due = observed & resampler.is_due(cloud.ess, count)
+        unchanged = cloud.particles, cloud.log_weights, state.filters
+        parents, log_weights, filters = when(due, resampled, unchanged)
+        particles = select(observed, jitter(jitter_key, parents, state.count), parents)
+        filters, factors, statuses = devices.each(step_filter, 0, 0, 0, None)(
+            fused_split(filter_key, count), particles, filters, datum
+        )
+        factors, statuses = devices.whole((factors.astype(cloud.ess.dtype), statuses))
+        cloud, log_total, status = cloud.reweighted(particles, log_weights + factors)
+        status |= jnp.bitwise_or.reduce(jnp.where(log_weights > -jnp.inf, statuses, 0))
+        cloud = cloud.replace(
+            filters=select(log_total > -jnp.inf, filters, state.filters),
+            evidence=cloud.evidence.add(jnp.where(observed | (status != 0), log_total, 0)),
+            key=key,
+        )
+        return _shared_out(cloud.tally(status[None]))
+
+    def _shared_out(state: NestedState) -> NestedState:
+        parts = ("particles", "log_weights", "filters")
+        return state.replace(**{name: devices.split(getattr(state, name)) for name in parts})
+
+    return assemble(NestedState, init, devices.within(step))
+
+
+def _afresh(state: FilterState, key: Array) -> FilterState:
+    """A filter that will report on one datum alone. Copies of one filter must not share a key."""
+    state = state.replace(
+        evidence=Total.zero(state.log_evidence.dtype),
+        status=jnp.zeros_like(state.status),
+        failed_at=jnp.full_like(state.failed_at, -1),
+    )
+    return state.replace(key=key) if isinstance(state, ParticleState) else state
+
+
+def _hidden(state: NestedState) -> Estimate:
+    means = state.replace(particles=state.filters.estimate)
+    mean, between = means.moments()
+    alive = (state.log_weights > -jnp.inf)[:, None]
+    within = jnp.where(alive, jax.vmap(flatten)(state.filters.std), 0) ** 2
+    variance = jnp.sum(between**2, axis=1) + matmul(jnp.exp(state.log_weights), within)
+    return Estimate(means.unflatten(mean), means.unflatten(safe_sqrt(variance)))
