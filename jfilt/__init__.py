@@ -1,11 +1,14 @@
 """Optimization as filtering, in JAX. Every method is a pure `step(state, datum) -> state`."""
 
 from jfilt import bases, problems, regularizers, resampling
+from jfilt.adapters.as_optax import as_optax
 from jfilt.adapters.from_optax import from_optax
+from jfilt.adapters.scale_by_kalman import scale_by_kalman
 from jfilt.core.algorithm import Algorithm
 from jfilt.core.gaussian_model import GaussianModel
 from jfilt.core.health import NumericalError, check
 from jfilt.core.inputs import Batch
+from jfilt.core.likelihoods import student_t
 from jfilt.core.models import StateSpaceModel
 from jfilt.core.prediction import predict
 from jfilt.core.runners import iterate, run, run_stream, smooth
@@ -19,6 +22,7 @@ from jfilt.filters.nudged import nudged_filter
 from jfilt.filters.nudges import gradient_nudge, random_search_nudge
 from jfilt.filters.simulate import simulate
 from jfilt.filters.unscented import unscented_filter
+from jfilt.inference.fitting.fit import fit
 from jfilt.inference.nested import nested_filter
 from jfilt.inference.pmmh import pmmh
 from jfilt.optimizers.ekf_ipm import ekf_ipm
@@ -43,6 +47,7 @@ __all__ = [
     "NumericalError",
     "StateSpaceModel",
     "Status",
+    "as_optax",
     "auxiliary_filter",
     "bases",
     "bootstrap_filter",
@@ -50,6 +55,7 @@ __all__ = [
     "decay_bound",
     "ekf_ipm",
     "ensemble_filter",
+    "fit",
     "fixed_lag",
     "fixed_lag_smoother",
     "from_optax",
@@ -75,11 +81,13 @@ __all__ = [
     "rp_pfso",
     "run",
     "run_stream",
+    "scale_by_kalman",
     "shuffle_per_sampler",
     "simulate",
     "smooth",
     "solve_block_tridiagonal",
     "streaming_least_squares",
+    "student_t",
     "ukf_ipm",
     "unscented_filter",
 ]

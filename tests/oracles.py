@@ -95,3 +95,18 @@ def chain_least_squares(first, data, ridge=0.0):
         linalg.norm(inverse, axis=1).reshape(-1, size),
         evidence,
     )
+
+
+def low_rank_recursion(mean, data, curve, noise_var, rank):
+    """From N(mean, I): exact extended updates, each followed by a truncation of the precision."""
+    diagonal, extra = np.ones(len(mean)), np.zeros((len(mean), len(mean)))
+    for x, y in zip(*data, strict=True):
+        slopes = jacobian(curve(x), mean)
+        extra = extra + slopes.T @ slopes / noise_var
+        pull = slopes.T @ (y - curve(x)(mean)) / noise_var
+        mean = mean + np.linalg.solve(np.diag(diagonal) + extra, pull)
+        values, vectors = np.linalg.eigh(extra / np.sqrt(np.outer(diagonal, diagonal)))
+        top = np.sqrt(diagonal)[:, None] * vectors[:, len(mean) - rank :]
+        kept = top * values[len(mean) - rank :] @ top.T
+        diagonal, extra = diagonal + np.diag(extra - kept), kept
+    return mean, np.linalg.inv(np.diag(diagonal) + extra)

@@ -43,6 +43,11 @@ class Algorithm:
         check_callable(self.step, "step")
 
 
+def check_algorithm(algo: Algorithm) -> None:
+    if not isinstance(algo, Algorithm):
+        raise TypeError(f"algo must be a jfilt.Algorithm, got {type(algo).__name__}")
+
+
 def assemble(
     state_type: type,
     init: Callable[..., Any],

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -10,18 +11,20 @@ from jfilt.core.state import State, flatten, per_member, state_class, unflattene
 from jfilt.core.status import Status, status_if
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.linalg import gram, safe_sqrt
+from jfilt.kernels.linalg import safe_sqrt
 from jfilt.kernels.total import Total
+
+Belief = Any  # a `Gaussian`, or a `LowRank` that stands in for one
 
 
 class Outcome(NamedTuple):
     """A belief that has met rows of data, their log-likelihood, and each row's status."""
 
-    belief: Gaussian
+    belief: Belief
     log_likelihood: Array
     statuses: Array
 
-    def or_else(self, last_good: Gaussian) -> "Outcome":
+    def or_else(self, last_good: Belief) -> "Outcome":
         """This outcome if it is sound, or else `last_good` with statuses that say why."""
         finite = all_finite((self.belief, self.log_likelihood))
         cause = status_if(~finite, Status.NONFINITE)
@@ -32,14 +35,11 @@ class Outcome(NamedTuple):
 
 
 @state_class
-class GaussianState(State):
-    """A Gaussian belief: read `estimate`, `std`, `cov` and `log_evidence`."""
+class BeliefState(State):
+    """A Gaussian belief: read `estimate`, `std` and `cov`."""
 
     mean: PyTree
-    root: Array
-    evidence: Total
-
-    figures = ("log_evidence",)
+    root: PyTree
 
     @property
     def estimate(self) -> PyTree:
@@ -56,28 +56,37 @@ class GaussianState(State):
     @property
     def cov(self) -> Array:
         """The covariance over the estimate's entries, in the order of `jax.tree.leaves`."""
-        root = per_member(lambda one: one.reported().root, self)
-        return gram(root)
+        return per_member(lambda one: one.reported().cov, self)
+
+    @property
+    def belief(self) -> Belief:
+        """The belief that the next step starts from, over the flattened mean."""
+        return Gaussian(flatten(self.mean), self.root)
+
+    def reported(self) -> Belief:
+        """The belief that users read. A method that defers work finishes it here."""
+        return self.belief
+
+
+@state_class
+class GaussianState(BeliefState):
+    """A Gaussian belief that meets data in turn, and so has a `log_evidence`."""
+
+    evidence: Total
+
+    figures = ("log_evidence",)
 
     @property
     def log_evidence(self) -> Array:
         """The sum of each datum's log-density given those before it."""
         return self.evidence.value
 
-    @property
-    def belief(self) -> Gaussian:
-        """The belief that the next step starts from, over the flattened mean."""
-        return Gaussian(flatten(self.mean), self.root)
-
-    def reported(self) -> Gaussian:
-        """The belief that users read. A method that defers work finishes it here."""
-        return self.belief
-
     @classmethod
-    def believing(cls, mean: PyTree, root: Array, **fields: Any) -> Self:
-        return cls.start(mean=mean, root=root, evidence=Total.zero(root.dtype), **fields)
+    def believing(cls, mean: PyTree, root: PyTree, **fields: Any) -> Self:
+        evidence = Total.zero(jax.tree.leaves(mean)[0].dtype)
+        return cls.start(mean=mean, root=root, evidence=evidence, **fields)
 
-    def holding(self, belief: Gaussian) -> Self:
+    def holding(self, belief: Belief) -> Self:
         return self.replace(mean=unflattener(self.mean)(belief.mean), root=belief.root)
 
     def after(self, outcome: Outcome, met: Array | None = None) -> Self:

@@ -54,6 +54,20 @@ class Covariance:
             f"of shape {(size, size)}; got shape {shapes(self.value)}"
         )
 
+    def variances_over(self, subject: PyTree, when: str) -> Array:
+        """`over`, where a matrix is not allowed."""
+        variances = self.over(subject)
+        if variances.shape[1:] not in ((), (1,)):
+            raise ValueError(f"{when}, {self.name} must be a scalar or a diagonal, got a matrix")
+        return variances.ravel()
+
+    def check_positive(self, when: str) -> None:
+        """Refuse a variance that is known to be zero."""
+        for leaf in [] if self.traced else jax.tree.leaves(self.value):
+            square = leaf.ndim == 2 and leaf.shape[0] == leaf.shape[1]
+            if not (np.diag(leaf) if square else leaf).all():
+                raise ValueError(f"{when}, {self.name} must be positive, got {self.value}")
+
     def root(self, subject: PyTree) -> Array:
         """A square root, as a (d, d) matrix."""
         return dense_root(self.over(subject))

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.belief import Outcome
+from jfilt.core.belief import Belief, Outcome
 from jfilt.core.covariance import Covariance, dense_root
 from jfilt.core.status import Status, status_if
-from jfilt.kernels import gaussian
-from jfilt.kernels.gaussian import Gaussian, Measurement, log_normal
+from jfilt.kernels import gaussian, low_rank
+from jfilt.kernels.gaussian import Measurement, log_normal
 from jfilt.kernels.linalg import epsilon, ldl, matmul, nonzero, regress, safe_sqrt, solve_rows
 
 
@@ -23,7 +23,7 @@ def linearize(function: Callable[[Array], Array], point: Array) -> tuple[Array, 
 
 
 def condition(
-    prior: Gaussian,
+    prior: Belief,
     ys: Array,
     predicted: Array,
     jacobian: Array,
@@ -45,7 +45,9 @@ def condition(
     observed &= ~broken[:, None]
     rows = jax.vmap(decorrelate, (0, 0, 0, None))(jacobian, residual, observed, noise_cov)
     readings = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows)
-    if gentle:
+    if isinstance(prior, low_rank.LowRank):
+        posterior = low_rank.update(prior, readings)
+    elif gentle:
         posterior = gaussian.gentle_update(prior, readings)
     else:
         sizes = jnp.abs(jnp.where(observed, ys, 0)).ravel() if noise.may_be_singular else None

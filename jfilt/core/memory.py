@@ -22,6 +22,12 @@ def check_fits(size: int, what: str, remedy: str) -> None:
         )
 
 
+def check_covariance_fits(mean: PyTree, remedy: str = "Use ekf_ipm with a rank, say 10.") -> None:
+    leaves = jax.tree.leaves(mean)
+    size = sum(leaf.size for leaf in leaves)
+    check_fits(size**2 * leaves[0].dtype.itemsize, f"the covariance of {size:,} entries", remedy)
+
+
 def check_state_fits(state: PyTree, option: str, devices: int = 1) -> None:
     """`check_fits` for the shapes of a state, whose size `option` sets."""
     size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jfilt.core.belief import GaussianState
+from jfilt.core.belief import BeliefState
 from jfilt.core.cloud import ParticleState
 from jfilt.core.covariance import Covariance, variances
 from jfilt.core.inputs import PyTree, as_data, cast_floats, count_rows
 from jfilt.core.measurement import linearize
 from jfilt.core.options import check_callable
 from jfilt.core.state import flatten, per_member, unflattener
-from jfilt.kernels.linalg import matmul, safe_sqrt
+from jfilt.kernels.linalg import safe_sqrt
 
 
 class Estimate(NamedTuple):
@@ -24,21 +24,21 @@ class Estimate(NamedTuple):
 
 
 def predict(
-    state: GaussianState | ParticleState,
-    model: Callable[[Any, Any], Any],
+    state: BeliefState | ParticleState,
+    function: Callable[[Any, Any], Any],
     xs: PyTree,
     *,
     noise_var: PyTree = 0.0,
 ) -> Estimate:
-    """`model(state.estimate, x)` for each row x of `xs`, with its standard deviation.
+    """`function(state.estimate, x)` for each row x of `xs`, with its standard deviation.
 
-    With J the model's Jacobian and V the state's covariance, the variance is
-    `diag(J V Jᵀ) + noise_var`: exact for a linear model, and a first-order value otherwise.
+    With J its Jacobian and V the state's covariance, the variance is
+    `diag(J V Jᵀ) + noise_var`: exact for a linear function, and a first-order value otherwise.
     For a cloud of particles, the weighted mean and variance of their own predictions are used.
 
     Args:
-        state: A state with a Gaussian belief, or with one cloud of particles.
-        model: `model(params, x)`: the fitted `predict`, or any other function of the
+        state: The result of `fit`, or a state with a Gaussian belief or one cloud of particles.
+        function: `function(params, x)`: the fitted `predict`, or any other function of the
             parameters. For `kf_ipm` with a vector of parameters it is `jnp.dot`.
         xs: Inputs, one per row.
         noise_var: With 0 the error bar is the curve's; with the noise's variance, a new
@@ -51,24 +51,24 @@ def predict(
     >>> print(f"{forecast.estimate[0]:.2f} ± {forecast.std[0]:.2f}")
     3.00 ± 1.73
     """
-    if not isinstance(state, GaussianState | ParticleState):
+    if not isinstance(state, BeliefState | ParticleState):
         raise TypeError(f"state must hold a Gaussian or particles, got {type(state).__name__}")
-    check_callable(model, "model")
-    noise, dtype = Covariance(noise_var, "noise_var"), state.log_evidence.dtype
+    check_callable(function, "function")
+    noise, dtype = Covariance(noise_var, "noise_var"), jax.tree.leaves(state.estimate)[0].dtype
     xs = cast_floats(as_data(xs, "xs"), dtype)
     count_rows(xs, "xs")
 
-    def at(state: GaussianState | ParticleState, x: PyTree) -> Estimate:
+    def at(state: BeliefState | ParticleState, x: PyTree) -> Estimate:
         def output(params: PyTree) -> PyTree:
-            return jax.tree.map(lambda value: jnp.asarray(value, dtype), model(params, x))
+            return jax.tree.map(lambda value: jnp.asarray(value, dtype), function(params, x))
 
         if isinstance(state, ParticleState):
             outputs = state.replace(particles=jax.vmap(output)(state.particles))
             value, spread = outputs.estimate, outputs.moments()[1]
         else:
-            (mean, root), unflatten = state.reported(), unflattener(state.mean)
-            _, jacobian = linearize(lambda flat: flatten(output(unflatten(flat))), mean)
-            value, spread = output(unflatten(mean)), matmul(jacobian, root)
+            belief, unflatten = state.reported(), unflattener(state.mean)
+            _, jacobian = linearize(lambda flat: flatten(output(unflatten(flat))), belief.mean)
+            value, spread = output(unflatten(belief.mean)), belief.project(jacobian)
         variance = jnp.sum(spread**2, axis=1) + variances(noise.over(value))
         return Estimate(value, unflattener(value)(safe_sqrt(variance)))
 

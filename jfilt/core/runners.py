@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
+from jfilt.core.algorithm import Algorithm, check_algorithm
+from jfilt.core.chunks import cut
 from jfilt.core.health import warn_if_unhealthy
 from jfilt.core.inputs import Batch, PyTree, as_data, count_rows, is_traced
 from jfilt.core.loop import Plan, Record, compiled_loop, shuffled
 from jfilt.core.options import as_key, as_size, check_callable
-from jfilt.core.pieces import MAX_PIECE_STEPS, cut, drive, piece_steps, recut
+from jfilt.core.pieces import MAX_PIECE_STEPS, drive, piece_steps, recut
 from jfilt.core.prediction import Estimate
 
 S = TypeVar("S")
@@ -137,7 +138,7 @@ def smooth(algo: Algorithm, state: Any, data: PyTree) -> Estimate:
     >>> print(*(f"{x:.1f}" for x in jfilt.smooth(algo, algo.init(), [3.0]).estimate))
     1.0 2.0
     """
-    _check_algorithm(algo)
+    check_algorithm(algo)
     if algo.smoother is None:
         raise TypeError("algo must be a filter or a streaming solver, which have past frames")
     data = as_data(data, "data")
@@ -148,13 +149,8 @@ def smooth(algo: Algorithm, state: Any, data: PyTree) -> Estimate:
     return smoothed
 
 
-def _check_algorithm(algo: Algorithm) -> None:
-    if not isinstance(algo, Algorithm):
-        raise TypeError(f"algo must be a jfilt.Algorithm, got {type(algo).__name__}")
-
-
 def _plan(algo: Algorithm, record: Record | None, every: int, batch_size: int | None) -> Plan:
-    _check_algorithm(algo)
+    check_algorithm(algo)
     if record is not None:
         check_callable(record, "record")
     batch_size = None if batch_size is None else as_size(batch_size, "batch_size")

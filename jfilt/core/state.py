@@ -11,7 +11,7 @@ from jax import Array
 
 from jfilt.core.inputs import PyTree, is_traced, shapes
 from jfilt.core.status import Status
-from jfilt.core.summary import table
+from jfilt.core.summary import brief, table
 
 T = TypeVar("T")
 _MAX_COUNT = np.iinfo(np.int32).max
@@ -43,13 +43,13 @@ class Readable:
                 f"{name}: {self.count.shape} stacked, {np.count_nonzero(self.status)} failed, "
                 f"estimate of shape {shapes(self.estimate)}"
             )
-        figures = [f"{figure} {getattr(self, figure):.6g}" for figure in self.figures]
+        figures = [f"{figure} {brief(getattr(self, figure))}" for figure in self.figures]
         facts = [f"count {self.count}", f"status {Status(int(self.status)).name}", *figures]
         return f"{name}: {', '.join(facts)}\n{self._table()}"
 
     def _table(self: Any) -> str:
-        columns = [name for name in ("estimate", "std") if hasattr(type(self), name)]
-        return table({name: getattr(self, name) for name in columns or ["estimate"]})
+        columns = ["estimate", "std"] if hasattr(type(self), "std") else ["estimate"]
+        return table({name: getattr(self, name) for name in columns})
 
 
 def _is_local(leaves: list[Any]) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import jax
 import numpy as np
 
-from jfilt.core.inputs import PyTree
+from jfilt.core.inputs import PyTree, shapes
 
 _MOST_ROWS = 12
 
@@ -25,6 +25,15 @@ def entry_names(tree: PyTree, indices: Iterable[int]) -> list[str]:
     return [name(index) for index in indices]
 
 
+def brief(value: PyTree) -> str:
+    leaves = jax.tree.leaves(value)
+    return (
+        f"{leaves[0]:.5g}"
+        if [leaf.shape for leaf in leaves] == [()]
+        else f"of shape {shapes(value)}"
+    )
+
+
 def table(columns: Mapping[str, PyTree], most: int = _MOST_ROWS) -> str:
     """A row for each of the first entries of pytrees that have one shape."""
     flat = {
@@ -34,8 +43,8 @@ def table(columns: Mapping[str, PyTree], most: int = _MOST_ROWS) -> str:
     size = len(next(iter(flat.values())))
     shown = range(min(size, most))
     names = ["", *entry_names(next(iter(columns.values())), shown)]
-    digits = {"std": 3}
-    cells = [[t, *(f"{v[i]:.{digits.get(t, 6)}g}" for i in shown)] for t, v in flat.items()]
+    digits = {"std": 3, "estimate": 5}
+    cells = [[t, *(f"{v[i]:.{digits[t]}g}" for i in shown)] for t, v in flat.items()]
     lines = [
         "  ".join(
             [name.ljust(max(map(len, names))), *(c[row].rjust(max(map(len, c))) for c in cells)]

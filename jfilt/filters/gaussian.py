@@ -10,6 +10,7 @@ from jfilt.core.belief import GaussianState, Outcome
 from jfilt.core.covariance import dense_root
 from jfilt.core.gaussian_model import FlatModel
 from jfilt.core.inputs import PyTree, single, split_datum
+from jfilt.core.memory import check_covariance_fits
 from jfilt.filters.rts import Predict, rts_smoother
 from jfilt.filters.windows import Windows
 from jfilt.kernels.gaussian import Gaussian
@@ -24,6 +25,7 @@ def gaussian_filter(
     """The filter made of two halves. `settles` says that its gain may become constant."""
 
     def init() -> GaussianState:
+        check_covariance_fits(model.mean, "Use ensemble_filter.")
         return GaussianState.believing(model.mean, dense_root(model.initial_cov))
 
     def advance(belief: Gaussian, datum: PyTree) -> Outcome:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.kernels.control import anywhere, select
-from jfilt.kernels.linalg import epsilon, matmul, nonzero, outer, safe_sqrt, solve_rows
+from jfilt.kernels.linalg import epsilon, gram, matmul, nonzero, outer, safe_sqrt, solve_rows
 
 # Potter's form loses digits as the root of (predictive variance / noise variance).
 SHARPNESS_LIMIT = 64.0
@@ -30,6 +30,18 @@ class Gaussian(NamedTuple):
     @property
     def variance(self) -> Array:
         return jnp.sum(self.root**2, axis=-1)
+
+    @property
+    def cov(self) -> Array:
+        return gram(self.root)
+
+    def project(self, rows: Array) -> Array:
+        """A root of the covariance of `rows @ θ`."""
+        return matmul(rows, self.root)
+
+    def times(self, vector: Array) -> Array:
+        """The covariance times a vector."""
+        return matmul(self.root, self.project(vector))
 
 
 class Measurement(NamedTuple):
@@ -58,7 +70,7 @@ class Measurement(NamedTuple):
 class Posterior(NamedTuple):
     """A belief, the log-likelihood of the readings it took, and flags for those it left out."""
 
-    belief: Gaussian
+    belief: Any
     log_likelihood: Array
     nonfinite: Array
     contradictory: Array
@@ -91,10 +103,10 @@ def gentle_update(prior: Gaussian, measurement: Measurement) -> Posterior:
     """
     measurement = measurement.masked()
     rows, residual = measurement.standardized()
-    gram = matmul(rows.T, rows)
-    information = matmul(prior.root.T, matmul(gram, prior.root))
+    product = matmul(rows.T, rows)
+    information = matmul(prior.root.T, matmul(product, prior.root))
     pull = matmul(matmul(residual, rows), prior.root)
-    bound = jnp.maximum(jnp.trace(information), matmul(jnp.diag(gram), prior.variance))
+    bound = jnp.maximum(jnp.trace(information), matmul(jnp.diag(product), prior.variance))
     every = jnp.ones_like(measurement.observed)
     return lax.cond(
         _too_informative(bound, measurement),

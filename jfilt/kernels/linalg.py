@@ -119,14 +119,17 @@ def _compress_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     return upper.T * _signs(upper), matmul(tangents[0], rotation) * _signs(upper)
 
 
-def sample_root(spread: Array) -> Array:
-    """`compress` for a root (d, N) with many columns: by its Gram matrix if that is accurate."""
+def sample_root(spread: Array, least_pivot: float | None = None) -> Array:
+    """`compress` for a root (d, N) with many columns: by its Gram matrix if that is accurate.
+
+    That is, if each row has a share of `least_pivot` that the rows before it do not explain. The
+    default leaves two digits in the narrowest direction, which are as many as a sample has.
+    """
     size, count = spread.shape
     product = matmul(spread, spread.T)
     pivots = jnp.diag(jnp.linalg.cholesky(lax.stop_gradient(product))) ** 2
     return lax.cond(
-        # Two digits in the narrowest direction are as many as a sample has.
-        anywhere(~(pivots > 100 * epsilon(spread) * jnp.diag(product))),
+        anywhere(~(pivots > (least_pivot or 100 * epsilon(spread)) * jnp.diag(product))),
         lambda: compress(jnp.pad(spread, ((0, 0), (0, max(0, size - count))))),
         lambda: jnp.linalg.cholesky(product),
     )

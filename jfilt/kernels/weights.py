@@ -28,7 +28,7 @@ def slope_only(values: Array) -> Array:
     return jnp.zeros_like(values)
 
 
-slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), *tangents))
+slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))
 
 
 def normalize(log_weights: Array) -> Weights:

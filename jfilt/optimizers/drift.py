@@ -3,14 +3,15 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilt.core.belief import Belief
 from jfilt.core.covariance import Covariance, variances
 from jfilt.core.inputs import PyTree, is_traced
 from jfilt.core.options import Scalar, as_scalar
-from jfilt.kernels import gaussian
+from jfilt.kernels import gaussian, low_rank
 from jfilt.kernels.control import when
 from jfilt.kernels.gaussian import Gaussian, Measurement
 from jfilt.kernels.linalg import compress, safe_sqrt
-from jfilt.optimizers.regression import RegressionState
+from jfilt.optimizers.states import RegressionState
 
 # Far enough above the prior to leave excited directions alone, near enough for float32.
 _CEILING = 1e4
@@ -24,15 +25,17 @@ class Drift:
         self.forgetting = as_scalar(
             forgetting, "forgetting", lambda v: (v > 0) & (v <= 1), "in (0, 1]"
         )
-        self.forgets = is_traced(self.forgetting) or self.forgetting != 1
+        self.forgets = is_traced(self.forgetting) or bool(self.forgetting != 1)
         self.active = self.forgets or not self.process.is_zero
 
     def ceiling(self, params: PyTree, prior_variance: Array) -> Array:
         """The variances beyond which forgetting must not wind up."""
         return lax.stop_gradient(_CEILING * (prior_variance + variances(self.process.over(params))))
 
-    def widen(self, belief: Gaussian, state: RegressionState) -> Gaussian:
+    def widen(self, belief: Belief, state: RegressionState) -> Belief:
         """`belief`, a belief about the state's parameters, one datum later."""
+        if isinstance(belief, low_rank.LowRank):
+            return belief._replace(root=self._widened_factors(belief.root, state))
         if self.forgets:
             forgetting = jnp.asarray(self.forgetting, belief.root.dtype)
             ceiling = jnp.where(forgetting < 1, state.ceiling, jnp.inf)
@@ -42,6 +45,17 @@ class Drift:
             both = jnp.hstack([belief.root, self.process.root(state.mean)])
             belief = belief._replace(root=compress(both))
         return belief
+
+    def _widened_factors(self, root: low_rank.Factors, state: RegressionState) -> low_rank.Factors:
+        if self.forgets:
+            root = low_rank.forget(
+                root, jnp.asarray(self.forgetting, root.scale.dtype), state.ceiling
+            )
+        if not self.process.is_zero:
+            root = low_rank.add_variances(
+                root, self.process.variances_over(state.mean, "with a rank")
+            )
+        return root
 
 
 def _rein_in(belief: Gaussian, ceiling: Array) -> Gaussian:

@@ -1,15 +1,16 @@
 """EKF-IPM: nonlinear least squares by extended Kalman updates."""
 
+from typing import Any
+
 from jax import Array, lax
 
 from jfilt.core.algorithm import Algorithm
-from jfilt.core.belief import Outcome
+from jfilt.core.belief import Belief, Outcome
 from jfilt.core.inputs import PyTree
 from jfilt.core.options import Scalar, as_size
-from jfilt.kernels.gaussian import Gaussian
+from jfilt.core.regression import Predict, Regression, Rows
 from jfilt.optimizers.drift import Drift
-from jfilt.optimizers.kalman import kalman_optimizer
-from jfilt.optimizers.regression import Predict, Regression, Rows
+from jfilt.optimizers.kalman import kalman_optimizer, low_rank_optimizer
 from jfilt.optimizers.sweep import extended_sweep
 
 
@@ -20,6 +21,8 @@ def ekf_ipm(
     process_var: PyTree = 0.0,
     forgetting: Scalar = 1.0,
     iterations: int = 1,
+    likelihood: Any = None,
+    rank: int | None = None,
 ) -> Algorithm:
     """Fit y = predict(θ, x) + noise in one pass. With a the gradient of `predict` at θ,
 
@@ -27,7 +30,8 @@ def ekf_ipm(
         V ← V - V a aᵀ V / (noise_var + aᵀ V a)
 
     These are equations (8)-(9) of Liu, "Particle Filtering Methods for Stochastic Optimization
-    with Application to Large-Scale Empirical Risk Minimization".
+    with Application to Large-Scale Empirical Risk Minimization", which restates them from
+    Akyildiz, Elvira and Míguez, "The incremental proximal method: a probabilistic perspective".
 
     Args:
         predict: `predict(params, x)` for one datum, shaped like y.
@@ -35,6 +39,12 @@ def ekf_ipm(
         iterations: Times to linearise. Each further one linearises at the latest estimate and
             updates the same prior, so the datum still counts once. That is Gauss-Newton on
             the proximal step. It helps when one datum or batch moves the estimate far.
+        likelihood: "bernoulli" or "categorical" if `predict` returns logits, "poisson" if it
+            returns a log-rate, or `student_t(df)`. A categorical y is a label from 0, or a
+            one-hot vector. The Fisher information then takes the place of 1 / noise_var.
+        rank: `None` keeps the full covariance. With r the precision is a diagonal plus r
+            directions, so time and memory are linear in the parameters; 0 is the diagonal
+            alone. `cov` and `process_var` must be diagonal, and a batch goes row by row.
 
     Returns:
         An algorithm with `init(params, cov=1.0)`. A batch is linearised at one point.
@@ -49,13 +59,14 @@ def ekf_ipm(
     """
     iterations = as_size(iterations, "iterations")
 
-    def iterated_update(rows: Rows, prior: Gaussian) -> Outcome:
+    def iterated_update(rows: Rows, prior: Belief) -> Outcome:
         def refine(_: Array, point: Array) -> Array:
             return rows.extended_update(prior, point).belief.mean
 
         return rows.extended_update(prior, lax.fori_loop(1, iterations, refine, prior.mean))
 
-    model, drift = Regression.of(predict, noise_var), Drift(process_var, forgetting)
-    if iterations > 1:
-        return kalman_optimizer(model, drift, iterated_update)
-    return kalman_optimizer(model, drift, Rows.extended_update, extended_sweep)
+    model, drift = Regression(predict, noise_var, likelihood), Drift(process_var, forgetting)
+    update = iterated_update if iterations > 1 else Rows.extended_update
+    if rank is not None:
+        return low_rank_optimizer(model, drift, update, as_size(rank, "rank", minimum=0))
+    return kalman_optimizer(model, drift, update, None if iterations > 1 else extended_sweep)

@@ -7,12 +7,12 @@ from jax import Array
 from jfilt.core.algorithm import Algorithm
 from jfilt.core.inputs import PyTree, Shape, same_structure, shapes
 from jfilt.core.options import Scalar
+from jfilt.core.regression import Regression, Rows
 from jfilt.core.state import flatten
 from jfilt.kernels.linalg import matmul
 from jfilt.optimizers.drift import Drift
 from jfilt.optimizers.kalman import kalman_optimizer
 from jfilt.optimizers.linear_sweep import linear_sweep
-from jfilt.optimizers.regression import Regression, Rows
 
 
 def kf_ipm(
@@ -25,7 +25,10 @@ def kf_ipm(
 
     This is the incremental proximal method with the covariance V as its metric: equations
     (2)-(3) of Akyildiz, Chouzenoux, Elvira and Míguez, "A probabilistic incremental proximal
-    gradient method". `batch_size` changes its speed and not its answer.
+    gradient method", which restates it from Akyildiz, Elvira and Míguez, "The incremental
+    proximal method: a probabilistic perspective".
+
+    `batch_size` changes its speed and not its answer.
 
     Args:
         noise_var: The variance of y: a scalar, a diagonal or a matrix. It may be 0.
@@ -44,13 +47,17 @@ def kf_ipm(
     >>> print(f"slope {state.estimate[1]:.2f} ± {state.std[1]:.2f}")
     slope 1.95 ± 0.07
     """
-    model, drift = Regression(_linear, noise_var), Drift(process_var, forgetting)
+    model, drift = _Linear(noise_var), Drift(process_var, forgetting)
     return kalman_optimizer(model, drift, Rows.extended_update, linear_sweep)
 
 
-def _linear(params: PyTree, x: PyTree, shape: Shape) -> Array:
-    flat = flatten(params)
-    return matmul(_design(params, x, (*shape, len(flat))).astype(flat.dtype), flat)
+class _Linear(Regression):
+    def __init__(self, noise_var: PyTree) -> None:
+        super().__init__(matmul, noise_var)
+
+    def evaluate(self, params: PyTree, x: PyTree, shape: Shape) -> Array:
+        flat = flatten(params)
+        return self.predict(_design(params, x, (*shape, len(flat))).astype(flat.dtype), flat)
 
 
 def _design(params: PyTree, x: PyTree, shape: Shape) -> Array:

@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from jfilt.core.algorithm import Step, Sweep
 from jfilt.core.inputs import Batch, PyTree, count_rows, slice_rows
+from jfilt.core.regression import Regression
 from jfilt.kernels.control import anywhere, select
 from jfilt.kernels.gaussian import is_block
-from jfilt.optimizers.regression import Regression, RegressionState
+from jfilt.optimizers.states import RegressionState
 from jfilt.optimizers.sweep import extended_sweep
 
 _GROUP_READINGS = 2048
@@ -26,13 +27,13 @@ def linear_sweep(model: Regression, step: Step) -> Sweep:
 
     def sweep(state: RegressionState, data: PyTree, batch_size: int | None) -> RegressionState:
         count, size = count_rows(data, "data"), batch_size or 1
-        readings = size * model.rows(state, Batch(data)).ys.size // count
+        readings = size * model.rows(state.mean, Batch(data)).ys.size // count
         batches, (whole, rest) = _GROUP_READINGS // readings, divmod(count, size)
         if not (batch_size and is_block(readings, len(state.root)) and 1 < batches <= whole // 4):
             return ungrouped(state, data, batch_size)
 
         def try_group(state: RegressionState, index: Array) -> tuple[RegressionState, Array]:
-            rows = model.rows(state, Batch(slice_rows(data, index * size, batches * size)))
+            rows = model.rows(state.mean, Batch(slice_rows(data, index * size, batches * size)))
             outcome = rows.extended_update(state.belief, gentle=True).or_else(state.belief)
             failed = anywhere(outcome.statuses != 0)
             return select(failed, state, state.after(outcome)), index + jnp.where(

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.kernels import gaussian
-from jfilt.kernels.control import all_finite
+from jfilt.kernels.control import all_finite, when
 from jfilt.kernels.gaussian import Gaussian, Measurement
 from jfilt.kernels.linalg import convex_root, matmul
+from jfilt.kernels.proximal import prox_at_zero
 
 Penalty = Callable[[Array], Array]
 
@@ -27,6 +28,27 @@ def explicit_step(belief: Gaussian, penalty: Penalty, weight: Array) -> tuple[Ga
     unstable = all_finite(curvature) & ~all_finite(jnp.linalg.cholesky(margin))
     mean -= matmul(root, matmul(weight * gradient, root))
     return Gaussian(mean, root - matmul(root, curvature)), unstable
+
+
+def expansion_point(belief: Gaussian, penalty: Penalty, weight: Array) -> Array:
+    """Where the implicit step should expand the penalty.
+
+    That is the mean, unless a quadratic about it would mislead by a standard deviation, as it
+    does on the way across a sharp bend. It is then the proximal point itself.
+    """
+
+    def cost(z: Array) -> Array:
+        return weight * penalty(belief.mean + matmul(belief.root, z)).astype(weight.dtype)
+
+    zero = jnp.zeros_like(belief.mean)
+    slope, curvature = jax.linearize(jax.grad(cost), zero)
+    surprise = jax.grad(cost)(-slope) - slope + curvature(slope)
+
+    def proximal(mean: Array) -> Array:
+        z, finite, _ = prox_at_zero(cost, zero)
+        return mean + matmul(belief.root, jnp.where(finite, z, 0))
+
+    return when(~(matmul(surprise, surprise) <= 1), proximal, belief.mean)
 
 
 class Quadratic(NamedTuple):

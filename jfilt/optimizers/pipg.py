@@ -11,14 +11,21 @@ from jfilt.core.algorithm import Algorithm, assemble
 from jfilt.core.covariance import variances
 from jfilt.core.inputs import PyTree
 from jfilt.core.options import as_size, check_choice, scalar_valued
+from jfilt.core.regression import Predict, Regression
 from jfilt.core.state import flatten, state_class, unflattener
 from jfilt.core.status import Status, status_if
 from jfilt.kernels.control import all_finite, select, when
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.optimizers.drift import Drift
 from jfilt.optimizers.kalman import prior_fields, with_batches
-from jfilt.optimizers.penalty import Penalty, Quadratic, explicit_step, implicit_step
-from jfilt.optimizers.regression import Predict, Regression, RegressionState
+from jfilt.optimizers.penalty import (
+    Penalty,
+    Quadratic,
+    expansion_point,
+    explicit_step,
+    implicit_step,
+)
+from jfilt.optimizers.states import RegressionState
 from jfilt.optimizers.sweep import Pauses, extended_sweep
 
 _DEFAULT_PERIOD = 512
@@ -32,6 +39,7 @@ def pipg(
     process_var: PyTree = 0.0,
     scheme: str = "implicit",
     regularize_every: int | None = None,
+    likelihood: Any = None,
 ) -> Algorithm:
     """Minimise Σ (y - predict(θ, x))²/2 + n·g(θ) over n observed data, with error bars.
 
@@ -44,8 +52,9 @@ def pipg(
 
     `scheme="explicit"` is equations (22)-(25) of Akyildiz, Chouzenoux, Elvira and Míguez, "A
     probabilistic incremental proximal gradient method". Where it would overshoot, the step is
-    left out and `Status.UNSTABLE` is set. The implicit step cannot overshoot, clips negative
-    curvature, and gives exact ridge regression after any number of data.
+    left out and `Status.UNSTABLE` is set. The implicit step clips negative curvature, and gives
+    exact ridge regression after any number of data. Where g bends so sharply that it too would
+    overshoot, g is expanded about the proximal point instead of θ.
 
     Args:
         predict: `predict(params, x)` for one datum, shaped like y.
@@ -56,6 +65,7 @@ def pipg(
         regularize_every: Data between the regularizer's turns, which cost O(d³) against a
             datum's O(d²). By default the explicit scheme takes every turn, as published, and
             the implicit one follows data 1, 2, 4, ..., 512 and then every 512th.
+        likelihood: As in `ekf_ipm`. Without a `noise_var`, the cost is Σ -log p(y) + n·g(θ).
 
     Returns:
         An algorithm with `init(params, cov=1.0)`.
@@ -67,7 +77,7 @@ def pipg(
     3.00 ± 0.38
     """
     check_choice(scheme, "scheme", ("implicit", "explicit"))
-    model, drift = Regression.of(predict, noise_var), Drift(process_var)
+    model, drift = Regression(predict, noise_var, likelihood), Drift(process_var)
     if model.noise.is_zero:
         raise ValueError("noise_var must be positive, as pipg's step size is 1 / noise_var; got 0")
     regularizer = scalar_valued(regularizer, "regularizer")
@@ -110,11 +120,11 @@ def _explicit(model: Regression, drift: Drift, regularizer: Penalty, period: int
         return PIPGState.believing(**_start(params, cov, drift, period))
 
     def regularize(state: PIPGState) -> PIPGState:
-        belief, unstable = explicit_step(state.belief, _flat(regularizer, state), state.weight)
+        belief, unstable = explicit_step(state.belief, _flat(regularizer, state.mean), state.weight)
         return state.paid(belief, status_if(unstable, Status.UNSTABLE), state.count, period)
 
     def absorb(state: PIPGState, datum: PyTree) -> PIPGState:
-        rows = model.rows(state, datum)
+        rows = model.rows(state.mean, datum)
         owing = state.owing(len(rows.ys), _weight(model, rows.ys, jnp.sum(rows.observed())))
         moved = when(owing.rows_left <= 0, regularize, owing)  # (22), and M V Mᵀ of (23)
         prior = drift.widen(moved.belief, state)  # + Q
@@ -122,7 +132,7 @@ def _explicit(model: Regression, drift: Drift, regularizer: Penalty, period: int
         sound = jnp.any(outcome.statuses == 0)
         return select(sound, moved, owing.replace(weight=state.weight)).after(outcome)
 
-    return assemble(PIPGState, init, with_batches(absorb, drift))
+    return assemble(PIPGState, init, with_batches(absorb, drift.active))
 
 
 def _implicit(
@@ -130,15 +140,15 @@ def _implicit(
 ) -> Algorithm:
     @jax.jit
     def start(fields: dict[str, Any]) -> ImplicitPIPGState:
-        unflatten = unflattener(fields["mean"])
-        local = Quadratic.of(lambda flat: regularizer(unflatten(flat)), flatten(fields["mean"]))
+        local = Quadratic.of(_flat(regularizer, fields["mean"]), flatten(fields["mean"]))
         return ImplicitPIPGState.believing(**fields, local=local)
 
     def init(params: PyTree, cov: PyTree = 1.0) -> ImplicitPIPGState:
         return start(_start(params, cov, drift, period or 1))
 
     def regularize(state: ImplicitPIPGState) -> ImplicitPIPGState:
-        local = Quadratic.of(_flat(regularizer, state), state.belief.mean)
+        penalty = _flat(regularizer, state.mean)
+        local = Quadratic.of(penalty, expansion_point(state.belief, penalty, state.weight))
         belief = implicit_step(state.belief, local, state.weight)
         status = status_if(~all_finite(local), Status.NONFINITE)
         wait = period or jnp.minimum(state.count, _DEFAULT_PERIOD)
@@ -150,12 +160,12 @@ def _implicit(
         return when(state.rows_left <= 0, regularize, state)
 
     def absorb(state: ImplicitPIPGState, datum: PyTree) -> ImplicitPIPGState:
-        rows = model.rows(state, datum)
+        rows = model.rows(state.mean, datum)
         outcome = rows.extended_update(drift.widen(state.belief, state)).or_else(state.belief)
         used = jnp.sum(rows.observed() & (outcome.statuses == 0))
         return resume(state.after(outcome), rows.ys, len(rows.ys), used)
 
-    step = with_batches(absorb, drift)
+    step = with_batches(absorb, drift.active)
     early_turns = 0 if period else _DEFAULT_PERIOD.bit_length()
     pauses = Pauses(period or _DEFAULT_PERIOD, early_turns, lambda state: state.rows_left, resume)
     sweep = None if drift.active else extended_sweep(model, step, pauses)
@@ -168,8 +178,8 @@ def _start(params: PyTree, cov: PyTree, drift: Drift, rows_left: int) -> dict[st
     return {**fields, "weight": weight, "rows_left": jnp.int32(rows_left)}
 
 
-def _flat(regularizer: Penalty, state: PIPGState) -> Penalty:
-    return lambda flat: regularizer(unflattener(state.mean)(flat))
+def _flat(regularizer: Penalty, like: PyTree) -> Penalty:
+    return lambda flat: regularizer(unflattener(like)(flat))
 
 
 def _weight(model: Regression, ys: Array, count: Array) -> Array:

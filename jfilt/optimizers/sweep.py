@@ -15,10 +15,11 @@ from jax import Array, lax
 from jfilt.core.algorithm import Step, Sweep, step_through
 from jfilt.core.belief import Outcome
 from jfilt.core.inputs import Batch, PyTree, count_rows, slice_rows
+from jfilt.core.regression import Regression, Rows
 from jfilt.kernels.control import all_finite, anywhere
 from jfilt.kernels.gaussian import SHARPNESS_LIMIT, Gaussian, log_normal, potter_update
 from jfilt.kernels.linalg import safe_sqrt
-from jfilt.optimizers.regression import Regression, RegressionState, Rows
+from jfilt.optimizers.states import RegressionState
 
 _WINDOW = 250
 _SHORTEST_SWEEP = 32
@@ -50,8 +51,8 @@ def extended_sweep(model: Regression, step: Step, pauses: Pauses = _NO_PAUSES) -
     def sweep(state: RegressionState, data: PyTree, batch_size: int | None) -> RegressionState:
         count = count_rows(data, "data")
         size = min(count, pauses.period)
-        rows = model.rows(state, Batch(data))
-        if batch_size or size < _SHORTEST_SWEEP or rows.ys.size > count:
+        rows = model.rows(state.mean, Batch(data))
+        if batch_size or size < _SHORTEST_SWEEP or rows.ys.size > count or rows.likelihood:
             return step_through(step, state, data, batch_size)
 
         def window(state: RegressionState, start: Array) -> tuple[RegressionState, Array]:

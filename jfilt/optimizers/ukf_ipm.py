@@ -4,11 +4,11 @@ from jfilt.core.algorithm import Algorithm
 from jfilt.core.belief import Outcome
 from jfilt.core.inputs import PyTree
 from jfilt.core.options import Scalar
+from jfilt.core.regression import Predict, Regression, Rows
 from jfilt.core.sigma_points import SigmaPoints
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.optimizers.drift import Drift
 from jfilt.optimizers.kalman import kalman_optimizer
-from jfilt.optimizers.regression import Predict, Regression, Rows
 
 
 def ukf_ipm(
@@ -55,6 +55,4 @@ def ukf_ipm(
     def update(rows: Rows, prior: Gaussian) -> Outcome:
         return points.condition(prior, rows.ys, rows.predictions, rows.noise)
 
-    return kalman_optimizer(
-        Regression.of(predict, noise_var), Drift(process_var, forgetting), update
-    )
+    return kalman_optimizer(Regression(predict, noise_var), Drift(process_var, forgetting), update)

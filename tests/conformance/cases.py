@@ -60,6 +60,10 @@ def point(name, make, paper):
     return Case(name, make, paper, start, ("estimate",), takes_loss=True)
 
 
+def _ekf(**options):
+    return lambda t: jfilt.ekf_ipm(t.predict, noise_var=t.noise_var, **options)
+
+
 def _pipg(t, **options):
     return jfilt.pipg(t.predict, t.regularizer, noise_var=t.noise_var, **options)
 
@@ -110,7 +114,9 @@ def _first_rows(algo, t):
 
 CASES = [
     gaussian("kf_ipm", lambda t: jfilt.kf_ipm(noise_var=t.noise_var), papers.kf),
-    gaussian("ekf_ipm", lambda t: jfilt.ekf_ipm(t.predict, noise_var=t.noise_var), papers.ekf),
+    gaussian("ekf_ipm", _ekf(), papers.ekf),
+    gaussian("low-rank", _ekf(rank=1), papers.low_rank),
+    gaussian("student_t", _ekf(likelihood=jfilt.student_t(1e12)), papers.ekf),
     gaussian("ukf_ipm", lambda t: jfilt.ukf_ipm(t.predict, noise_var=t.noise_var), papers.ukf),
     gaussian("pipg", lambda t: _pipg(t, regularize_every=1), papers.implicit_pipg),
     gaussian("pipg-explicit", lambda t: _pipg(t, scheme="explicit"), papers.explicit_pipg),

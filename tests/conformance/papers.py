@@ -36,6 +36,10 @@ def ekf(toy):
     return _recursion(toy, oracles.extended_update)
 
 
+def low_rank(toy):
+    return oracles.low_rank_recursion(toy.params, toy.data, _curve, toy.noise_var, 1)[0]
+
+
 def ukf(toy):
     return _recursion(toy, oracles.unscented_update)
 

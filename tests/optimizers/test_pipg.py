@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import optimize
 
 import jfilt
 from bench.cases import silverbox
@@ -120,3 +121,21 @@ def test_silverbox_in_one_pass():
     found = silverbox.identify()
     assert found["pipg"].error <= 1.05 * found["batch least squares"].error
     assert found["pipg"].terms < found["batch least squares"].terms
+
+
+def test_the_implicit_step_does_not_jump_across_a_sharp_penalty():
+    rng = np.random.default_rng(0)
+    xs = rng.normal(size=4000)
+    ys = 0.3 * xs + rng.normal(size=4000)
+
+    def cost(theta, strength, delta):
+        return np.mean((ys - theta * xs) ** 2) / 2 + strength * np.hypot(1, theta / delta)
+
+    def fitted(strength, delta):
+        algo = jfilt.pipg(jnp.multiply, jfilt.regularizers.smoothed_l1(strength, delta))
+        return jfilt.run(algo, algo.init(1.0), (xs, ys))[0]
+
+    settings = np.array([[0.05, 0.01], [1, 0.1], [1, 0.01]])
+    ends = jax.vmap(fitted)(*settings.T)
+    best = [optimize.minimize_scalar(cost, (-1, 1), args=tuple(pair)).x for pair in settings]
+    assert (np.abs(ends.estimate - np.array(best)) < ends.std).all()

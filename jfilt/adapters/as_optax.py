@@ -1,0 +1,111 @@
+"""jfilt optimizers as optax transformations."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jfilt.core.algorithm import Algorithm, check_algorithm
+from jfilt.core.belief import GaussianState
+from jfilt.core.cloud import ParticleState
+from jfilt.core.covariance import Covariance, draw
+from jfilt.core.inputs import PyTree, as_params
+from jfilt.core.options import as_key
+from jfilt.core.state import flatten, unflattener
+from jfilt.optimizers.samplers import SamplersState
+
+_ABOUT_PARTITION = (
+    "Under optax.partition or optax.masked, your function gets only this group's parameters. "
+    "Give it the others through x or a closure, or drop the partition and freeze them with zeros "
+    "in as_optax's cov."
+)
+
+
+class AsOptaxState(NamedTuple):
+    """`belief` is the optimizer's own state, and `expected` the parameters if no one interferes."""
+
+    belief: Any
+    expected: PyTree
+
+
+def as_optax(
+    algo: Algorithm, *, cov: PyTree = 1.0, key: Array | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """An optimizer as an optax transformation, whose `update` takes `data=` and ignores `grads`.
+
+    Its updates are whole steps, to be applied as they are. `params` counts as the current
+    estimate, so a later transformation may clip a step and the belief moves along.
+
+    `optax.MultiSteps` keeps only the last micro-batch's `data`: pass a `Batch` instead. Under
+    `optax.partition`, `predict` sees only its own group of parameters.
+
+    Args:
+        algo: Any Kalman-type or particle optimizer.
+        cov: The prior's covariance about the first `params`. A zero freezes a parameter.
+        key: For a particle optimizer.
+
+    Returns:
+        A transformation with `update(grads, state, params, data=datum)`. Error bars and the
+        status are on `state.belief`.
+
+    >>> import jfilt, optax
+    >>> tx = jfilt.as_optax(jfilt.ekf_ipm(lambda theta, x: theta * x))
+    >>> updates, state = tx.update(None, tx.init(0.0), 0.0, data=(1.0, 3.0))
+    >>> print(f"{optax.apply_updates(0.0, updates):.2f} ± {state.belief.std:.2f}")
+    1.50 ± 0.71
+    """
+    check_algorithm(algo)
+    wanted = list(inspect.signature(algo.init).parameters)
+    if not {"params", "sample_prior"} & set(wanted) or "data" in wanted:
+        raise TypeError(f"algo must be an optimizer, got one with init({', '.join(wanted)})")
+    if "key" in wanted:
+        key = as_key(key, "key, which a particle optimizer needs,")
+
+    def init(params: PyTree) -> AsOptaxState:
+        mean = as_params(params)
+
+        def sample_prior(key: Array) -> PyTree:
+            return unflattener(mean)(flatten(mean) + draw(key, Covariance(cov, "cov").over(mean)))
+
+        offered = {"key": key, "params": mean, "cov": cov, "sample_prior": sample_prior}
+        return AsOptaxState(algo.init(**{name: offered[name] for name in wanted}), mean)
+
+    def update(
+        grads: PyTree, state: AsOptaxState, params: PyTree = None, *, data: PyTree = None, **_: Any
+    ) -> tuple[PyTree, AsOptaxState]:
+        if params is None or data is None:
+            raise TypeError(
+                "as_optax needs update(grads, state, params, data=(x, y)). For a loop that passes "
+                "no extra arguments, such as Flax's TrainState, use jfilt.scale_by_kalman."
+            )
+        current = optax.tree.cast_like(as_params(params), state.expected)
+        belief = _step(
+            algo, _shifted(state.belief, optax.tree.sub(current, state.expected)), data, params
+        )
+        updates = optax.tree.sub(belief.estimate, current)
+        return updates, AsOptaxState(belief, optax.apply_updates(current, updates))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _step(algo: Algorithm, belief: Any, data: PyTree, params: PyTree) -> Any:
+    try:
+        return algo.step(belief, data)
+    except Exception as error:
+        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+        if any(isinstance(node, optax.MaskedNode) for node in nodes):
+            raise ValueError(f"{_ABOUT_PARTITION} It failed with: {error}") from error
+        raise
+
+
+def _shifted(state: Any, shift: PyTree) -> Any:
+    """The same belief about an estimate that has moved."""
+    if isinstance(state, SamplersState):
+        return state.replace(samplers=_shifted(state.samplers, shift))
+    name = "particles" if isinstance(state, ParticleState) else "estimate"
+    name = "mean" if isinstance(state, GaussianState) else name
+    moved = jax.tree.map(lambda a, b: a + jnp.broadcast_to(b, a.shape), getattr(state, name), shift)
+    return state.replace(**{name: moved})

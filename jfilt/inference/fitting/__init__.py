@@ -1,0 +1,1 @@
+"""`fit`: damped Gauss-Newton passes over blocks of rows."""

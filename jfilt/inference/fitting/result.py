@@ -1,0 +1,124 @@
+"""What `fit` returns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jfilt.core.belief import BeliefState
+from jfilt.core.health import describe
+from jfilt.core.inputs import PyTree
+from jfilt.core.state import flatten, per_member, state_class, unflattener
+from jfilt.core.status import Status, status_if
+from jfilt.core.summary import entry_names, table
+from jfilt.inference.fitting.objective import Objective
+from jfilt.inference.fitting.trust_region import Search, has_arrived, is_sound
+from jfilt.kernels.linalg import epsilon, nonzero, safe_sqrt
+
+_MOST_ROWS, _MOST_NAMES = 50, 8
+_RUNAWAY = 0.1  # a step in a logit or a log-rate that, at convergence, shows an endless descent
+
+
+@state_class
+class Fit(BeliefState):
+    """The result of `fit`, with `estimate`, `std`, `cov` and `status`. It prints as a table.
+
+    Attributes:
+        noise_var: As given or estimated; 1 for a likelihood that has none.
+        passes: The number of times that the data were read.
+        undetermined: For each entry of the parameters, whether the data leave it open. Its
+            `std` is then infinite.
+        remaining: For each entry, its next Gauss-Newton step in standard errors.
+    """
+
+    noise_var: PyTree
+    passes: Array
+    undetermined: Array
+    remaining: Array
+
+    figures = ("passes", "noise_var")
+
+    @property
+    def std(self) -> PyTree:
+        def one(fit: Fit) -> PyTree:
+            std = jnp.where(fit.undetermined, jnp.inf, safe_sqrt(fit.belief.variance))
+            return unflattener(fit.mean)(std)
+
+        return per_member(one, self)
+
+    @property
+    def cov(self) -> Array:
+        def one(fit: Fit) -> Array:
+            return jnp.where(jnp.diag(fit.undetermined), jnp.inf, fit.belief.cov)
+
+        return per_member(one, self)
+
+    def _table(self) -> str:
+        rows = table({"estimate": self.estimate, "std": self.std}, _MOST_ROWS)
+        return f"{rows}\n{describe(self)}" if self.status else rows
+
+
+@jax.jit
+def conclude(objective: Objective, search: Search, noise_var: PyTree, passes: Array) -> Fit:
+    best, solution = search.best, search.solution
+    unit, open_share = objective.unit(best), jnp.abs(objective.from_z(solution.open_share))
+    undetermined = open_share > epsilon(unit) ** 0.5
+    step = objective.from_z(solution.step)
+    if objective.has_link:
+        undetermined |= search.converged & (jnp.abs(step) * best.data.reach > _RUNAWAY)
+    if objective.estimates == "variance":
+        freedom = objective.freedom(best) + jnp.round(jnp.sum(solution.open_share))
+        unit = 2 * best.data.sums.cost / jnp.maximum(freedom, 1)
+        noise_var = jnp.where(freedom > 0, unit, jnp.inf)
+        undetermined |= freedom <= 0
+    elif objective.estimates == "scale":
+        noise_var = best.scale_var
+    sound, settled = is_sound(best), has_arrived(objective, search)
+    root = jnp.where(sound, objective.from_z(solution.root) * jnp.sqrt(unit), 0)
+    status = status_if(~search.converged, Status.NOT_CONVERGED)
+    status |= status_if(jnp.any(undetermined), Status.UNDETERMINED)
+    return Fit(
+        count=best.data.length,
+        status=jnp.where(sound, status, Status.NONFINITE.value),
+        failed_at=jnp.int32(-1),
+        mean=unflattener(objective.start)(
+            objective.params(best.z) + jnp.where(sound & settled & ~undetermined.any(), step, 0)
+        ),
+        root=root,
+        noise_var=noise_var,
+        passes=jnp.int32(passes),
+        undetermined=undetermined | ~sound,
+        remaining=jnp.abs(step) / nonzero(jnp.linalg.norm(root, axis=1)),
+    )
+
+
+@describe.register
+def _describe(fit: Fit) -> str:
+    if fit.count.ndim:
+        failed = np.argwhere(fit.status)
+        first = jax.tree.map(lambda leaf: leaf[tuple(failed[0])], fit)
+        where = f"{len(failed)} of {fit.status.size} fits failed, first {failed[0].tolist()}."
+        return f"{where} {_describe(first)}"
+    return " ".join(f"{bit.name}: {_advice(fit, bit)}" for bit in Status(int(fit.status)))
+
+
+def _advice(fit: Fit, bit: Status) -> str:
+    if bit == Status.NONFINITE:
+        return "the cost or its derivative was not finite at the start. Check x, y and params."
+    if bit == Status.NOT_CONVERGED:
+        (furthest,) = entry_names(fit.mean, [int(np.argmax(fit.remaining))])
+        return (
+            f"after {fit.passes} passes, {furthest} was the furthest from settling. Start nearer "
+            "the answer, raise max_passes, or use float64."
+        )
+    entries = np.flatnonzero(fit.undetermined).tolist()
+    names = entry_names(fit.mean, entries[:_MOST_NAMES]) + ["..."] * (len(entries) > _MOST_NAMES)
+    if np.isinf(flatten(fit.noise_var)).any():
+        return (
+            "no rows are left over to estimate noise_var from, so there are no error bars for "
+            f"{', '.join(names)}. Give noise_var, or more data."
+        )
+    return (
+        f"the data do not determine {', '.join(names)} at this precision. Drop a parameter that "
+        "is redundant, give prior_cov, start elsewhere, or use float64."
+    )
