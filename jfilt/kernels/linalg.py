@@ -90,6 +90,18 @@ def triangular_root(root: Array) -> Array:
     return upper.T * _signs(upper)
 
 
+def singular_axes(root: Array) -> tuple[Array, Array]:
+    """The left singular vectors of a wide matrix, as columns, and its singular values."""
+
+    def by(algorithm: lax.linalg.SvdAlgorithm | None) -> Any:
+        return lambda root: lax.linalg.svd(root, full_matrices=False, algorithm=algorithm)[:2]
+
+    # As in `solve_rows`: on a small matrix, the default would wake threads for nothing.
+    quiet = lax.linalg.SvdAlgorithm.QR if len(root) <= 128 else None
+    axes, values = lax.platform_dependent(root, cpu=by(quiet), default=by(None))
+    return axes, values
+
+
 def _signs(upper: Array) -> Array:
     return jnp.where(jnp.diag(upper) < 0, -1, 1).astype(upper.dtype)[None, :]
 

@@ -15,7 +15,15 @@ from jax import Array, lax
 
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI, Measurement, Posterior
-from jfilt.kernels.linalg import epsilon, gram, matmul, nonzero, safe_sqrt, triangular_root
+from jfilt.kernels.linalg import (
+    epsilon,
+    gram,
+    matmul,
+    nonzero,
+    safe_sqrt,
+    singular_axes,
+    triangular_root,
+)
 
 
 class Factors(NamedTuple):
@@ -123,7 +131,7 @@ def _principal_axes(rows: Array) -> tuple[Array, Array]:
 
     def by_rows() -> tuple[Array, Array]:
         wide = jnp.pad(rows, ((0, 0), (0, max(0, count - size))))
-        vectors, lengths, _ = jnp.linalg.svd(triangular_root(wide))
+        vectors, lengths = singular_axes(triangular_root(wide))
         return vectors.T, lengths
 
     return lax.cond(anywhere(jnp.trace(product) > epsilon(rows) ** -0.7), by_rows, by_product)

@@ -20,7 +20,7 @@ from jfilt.kernels.linalg import epsilon, matmul, sample_root, triangular_root
 from jfilt.kernels.total import Total
 
 NO_ROW = np.iinfo(np.int32).max
-_BLOCK_ENTRIES = 2**17  # of a block's Jacobian, so that it stays in a core's cache
+_BLOCK_ENTRIES = 2**19  # of a block's Jacobian, few enough to stay in cache
 
 
 class Sums(NamedTuple):

@@ -84,7 +84,9 @@ def fit(
     prior_root = None if prior_cov is None else Covariance(prior_cov, "prior_cov").root(start)
     estimates = unknown if noise_var is None and not has_link else ""
     objective = Objective(start, prior_root, regularizer, estimates, has_link)
-    model = Model(start, given.noise.value, given.likelihood, predict, mesh)
+    model = Model(
+        start, jax.tree.map(jnp.asarray, given.noise.value), given.likelihood, predict, mesh
+    )
     source = Source(data, model.block_size, Devices(mesh).count)
     with tqdm(unit="pass", disable=not progress) as bar:
         search, passes = _Passes(model, objective, source, bar).minimize(max_passes)

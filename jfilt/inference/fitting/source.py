@@ -1,6 +1,7 @@
 """Arrays or a stream of chunks, as blocks of one length that can be gone through again."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jfilt.core.chunks import Piece, checked, cut, regrouped
-from jfilt.core.inputs import Batch, PyTree, as_data, count_rows, is_traced
+from jfilt.core.inputs import Batch, PyTree, Shape, as_data, count_rows, is_traced
 
 C = TypeVar("C")
+_ALIGNMENT = 64
 
 
 class Block(NamedTuple):
@@ -41,11 +43,12 @@ class Source:
         """One pass."""
         if self.rows and (self.traced or is_traced((carry, self.data))):
             return self._scanned(absorb, carry, self.rows)
-        seen = 0
+        seen, stages = 0, itertools.cycle([_Stage(), _Stage()])
         for data, count in self._pieces():
-            block = Block(_padded(data, count, self._size(data)), np.int32(count))
-            # Waiting only now lets the device work while the next block is read.
-            carry = absorb(carry if is_traced(carry) else jax.block_until_ready(carry), block)
+            block = Block(next(stages).filled(data, count, self._size(data)), np.int32(count))
+            before, carry = jax.tree.leaves(carry)[0], absorb(carry, block)
+            if not is_traced(before):  # stay one block ahead of the device, and no more
+                before.block_until_ready()
             seen += count
         self._check_count(seen)
         return carry
@@ -97,8 +100,29 @@ class Source:
         self.rows = seen
 
 
-def _padded(data: PyTree, count: int, size: int) -> PyTree:
-    if count == size:
-        return data
-    index = np.minimum(np.arange(size), count - 1)
-    return jax.tree.map(lambda leaf: leaf[index], data)
+class _Stage:
+    """Room for one block. A CPU device reads an aligned array in place, which is far faster."""
+
+    def __init__(self) -> None:
+        self.buffers: dict[Any, np.ndarray] = {}
+
+    def filled(self, data: PyTree, count: int, size: int) -> PyTree:
+        def fill(path: Any, leaf: Any) -> Any:
+            if not isinstance(leaf, np.ndarray):
+                return leaf if count == size else leaf[np.minimum(np.arange(size), count - 1)]
+            dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+            if (path, dtype) not in self.buffers:
+                self.buffers[path, dtype] = _aligned((size, *leaf.shape[1:]), dtype)
+            buffer = self.buffers[path, dtype]
+            with np.errstate(over="ignore"):
+                buffer[:count], buffer[count:] = leaf, leaf[-1]
+            return buffer
+
+        return jax.tree.map_with_path(fill, data)
+
+
+def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)

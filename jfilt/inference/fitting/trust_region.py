@@ -14,7 +14,7 @@ from jax import Array, lax
 from jfilt.inference.fitting.expansion import NO_ROW
 from jfilt.inference.fitting.objective import Objective, Quadratic, Visit
 from jfilt.kernels.control import all_finite, select
-from jfilt.kernels.linalg import epsilon, matmul, nonzero
+from jfilt.kernels.linalg import epsilon, matmul, nonzero, singular_axes
 
 _FIRST_RADIUS = 1.0  # times the length of the starting point
 _MOST_STALLS = 3
@@ -52,7 +52,7 @@ class Search(NamedTuple):
 
 def solve(quadratic: Quadratic) -> Solution:
     norms = nonzero(_norms(quadratic))
-    axes, strengths, _ = jnp.linalg.svd(quadratic.root / norms[:, None], full_matrices=False)
+    axes, strengths = singular_axes(quadratic.root / norms[:, None])
     known = strengths > 32 * epsilon(norms) * strengths[0]
     root = axes * jnp.where(known, 1 / nonzero(strengths), 0)[None, :] / norms[:, None]
     pull = matmul(quadratic.gradient, root)
@@ -153,7 +153,7 @@ def _planned(objective: Objective, search: Search) -> Search:
 
 def _damped_step(quadratic: Quadratic, metric: Array, radius: Array) -> Array:
     """The quadratic's minimum at the given distance."""
-    axes, strengths, _ = jnp.linalg.svd(quadratic.root / metric[:, None], full_matrices=False)
+    axes, strengths = singular_axes(quadratic.root / metric[:, None])
     pull = matmul(quadratic.gradient / metric, axes) / radius
 
     def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
