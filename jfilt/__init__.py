@@ -1,5 +1,7 @@
 """Optimization as filtering, in JAX. Every method is a pure `step(state, datum) -> state`."""
 
+import importlib
+
 from jfilt import bases, problems, regularizers, resampling
 from jfilt.adapters.as_optax import as_optax
 from jfilt.adapters.from_optax import from_optax
@@ -91,3 +93,9 @@ __all__ = [
     "ukf_ipm",
     "unscented_filter",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":  # loaded on first use, as it needs Matplotlib
+        return importlib.import_module("jfilt.plot")
+    raise AttributeError(f"module 'jfilt' has no attribute {name!r}")

@@ -8,6 +8,7 @@ if jax.__version_info__ < (0, 11):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # test workers already fill the cores
+jax.config.update("jax_num_cpu_devices", 4)  # for the tests of meshes
 # Silent broadcasting anywhere in the library is an error under test.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 

@@ -51,3 +51,11 @@ def within_errors(samples, expected, errors=4):
 def replicate(function, runs):
     """`function(key)` for so many independent keys."""
     return jax.jit(jax.vmap(function))(jax.random.split(jax.random.key(0), runs))
+
+
+def assert_lowers_for_accelerators(function, *args):
+    """For CUDA and TPU, with no call to the host and no product at reduced precision."""
+    module = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*args).mlir_module()
+    assert "callback" not in module
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []

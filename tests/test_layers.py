@@ -40,14 +40,15 @@ def test_imports_point_down():
 
 def test_only_declared_and_public_modules_are_imported():
     for path, _, name in imports():
-        assert name[0] in {"jfilt", *DEPENDENCIES, *sys.stdlib_module_names}, path
+        extras = {"matplotlib"} if path.name == "plot.py" else set()
+        assert name[0] in {"jfilt", *extras, *DEPENDENCIES, *sys.stdlib_module_names}, path
         assert "_src" not in name, path
 
 
 def test_import_changes_no_setting():
     program = (
         "import jax, optax; before = dict(jax.config.values); import jfilt; "
-        "assert before == jax.config.values; "
+        "assert before == jax.config.values; import sys; assert 'matplotlib' not in sys.modules; "
         "jax.config.update('jax_num_cpu_devices', 2)"  # refused once a backend has started
     )
     subprocess.run([sys.executable, "-c", program], check=True)

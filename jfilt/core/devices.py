@@ -1,7 +1,7 @@
 """Share a leading axis among the devices of a mesh. Without a mesh, all of this does nothing."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,11 +45,15 @@ class Devices:
         """
         if self.mesh is None:
             return function
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            raise ValueError(
+                "under jax.set_mesh, the mesh must have automatic axes, as those of "
+                "jax.sharding.Mesh(devices, names) are; got explicit ones"
+            )
         specs = tuple(map(self._spec, axes))
-        sharded = jax.shard_map(
+        return jax.shard_map(
             function, mesh=self.mesh, in_specs=specs, out_specs=self._spec(0), check_vma=False
         )
-        return self.within(sharded)
 
     def each(self, function: Callable[..., T], *axes: int | None) -> Callable[..., T]:
         """`jax.vmap(function, axes)`, with no communication."""
@@ -76,18 +80,6 @@ class Devices:
             return lax.fori_loop(jnp.int32(1), jnp.int32(self.count), turn, start)[1]
 
         return self.on_shares(collect, 0, 0)(tree, indices)
-
-    def within(self, function: Callable[..., T]) -> Callable[..., T]:
-        """`function`, traced under this mesh rather than one that the caller has set."""
-        mesh = self.mesh
-        if mesh is None:
-            return function
-
-        def traced(*args: Any) -> T:
-            with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-                return function(*args)
-
-        return traced
 
     def _spec(self, axis: int | None) -> PartitionSpec:
         assert self.mesh is not None

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jfilt.core.algorithm import Algorithm, step_through
 from jfilt.core.inputs import PyTree, slice_rows
+from jfilt.core.memory import bytes_of, check_fits
 
 Record = Callable[[Any], PyTree]
 _MAX_COMPILED = 32
@@ -134,6 +135,7 @@ def _empty_trace(record: Record | None, state: Any, slots: int) -> PyTree:
     if record is None:
         return None
     entry = jax.eval_shape(lambda state: record(state), state)
+    check_fits(slots * bytes_of(entry), "the trace", "Raise every, or record less.", copies=1)
     return jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), entry)
 
 

@@ -13,12 +13,16 @@ _COPIES = 4  # a step holds the old state, the new one and working space
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def check_fits(size: int, what: str, remedy: str) -> None:
-    """Refuse a state of `size` bytes unless a step on it fits on one device."""
-    if size > 2**20 and _COPIES * size > (limit := _device_bytes()):
+def bytes_of(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def check_fits(size: int, what: str, remedy: str, copies: int = _COPIES) -> None:
+    """Refuse `size` bytes unless so many copies fit on one device."""
+    if size > 2**20 and copies * size > (limit := _device_bytes()):
         raise ValueError(
-            f"{what} would take {size / 1e9:,.1f} GB, and a step {_COPIES} times that, but the "
-            f"device has {limit / 1e9:,.1f} GB of memory. {remedy}"
+            f"{what} would take {size / 1e9:,.1f} GB, and at most {limit / copies / 1e9:,.1f} GB "
+            f"can be worked on in this device's memory. {remedy}"
         )
 
 
@@ -30,8 +34,7 @@ def check_covariance_fits(mean: PyTree, remedy: str = "Use ekf_ipm with a rank, 
 
 def check_state_fits(state: PyTree, option: str, devices: int = 1) -> None:
     """`check_fits` for the shapes of a state, whose size `option` sets."""
-    size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
-    check_fits(size // devices, "the state", f"Lower {option}.")
+    check_fits(bytes_of(state) // devices, "the state", f"Lower {option}.")
 
 
 def _device_bytes() -> float:

@@ -1,5 +1,6 @@
 """Drive the compiled loop from Python, a piece at a time, for streams and progress bars."""
 
+import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -32,11 +33,12 @@ def drive(
     progress: bool,
     total: int | None = None,
 ) -> tuple[Any, PyTree]:
-    """Run through the pieces in turn, and join their traces."""
+    """Run through the pieces in turn, and join their traces. An error carries the result so far."""
     loop = compiled_loop(algo, plan)
     traces = [loop(state, None, 0, None, rows=0, passes=1, slots=0)[1] if plan.record else None]
-    phase = pending = 0
-    with tqdm(total=total, unit="step" if plan.repeat else "row", disable=not progress) as bar:
+    done, phase, pending = (state, 1), 0, 0
+    bar = tqdm(total=total, unit="step" if plan.repeat else "row", disable=not progress)
+    try:
         for data, rows in pieces:
             # Waiting only now lets the device work while the next piece is read.
             bar.update(_finished(state, pending))
@@ -46,9 +48,29 @@ def drive(
             filled, phase = divmod(phase + steps, plan.every)
             if filled and plan.record:
                 traces.append(trace if filled == slots else between(trace, 0, filled))
-            pending = rows
+            done, pending = (state, len(traces)), rows  # one assignment, which Ctrl-C cannot split
         bar.update(_finished(state, pending))
-    return state, jax.tree.map(lambda *parts: jnp.concatenate(parts), *traces)
+    except BaseException as error:
+        _attach(error, done[0], _joined(traces[: done[1]]))
+        raise
+    finally:
+        bar.close()
+    return state, _joined(traces)
+
+
+def _joined(traces: list[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *traces)
+
+
+def _attach(error: BaseException, state: Any, trace: PyTree) -> None:
+    vars(error)["jfilt_result"] = state, trace
+    with contextlib.suppress(AttributeError):  # a frozen exception takes no note
+        error.add_note("The run so far is kept: state, trace = error.jfilt_result")
+
+
+def _failing(error: BaseException) -> Iterator[Piece]:
+    yield from ()
+    raise error
 
 
 def _finished(state: Any, rows: int) -> int:
@@ -63,7 +85,10 @@ def recut(chunks: Iterable[PyTree], plan: Plan, most_steps: int) -> tuple[int, I
     Returns the steps in a piece, and the pieces. Only the last may be shorter.
     """
     pieces = checked(chunks)
-    first = next(pieces, None)
+    try:
+        first = next(pieces, None)
+    except BaseException as error:
+        return 1, _failing(error)  # so that it is raised where all others are
     if first is None:
         return 1, iter(())
     row_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(first[0])) // first[1]

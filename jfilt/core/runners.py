@@ -43,7 +43,7 @@ def run(
         record: A function of the state, whose values make up the trace.
         every: Record after every `every`-th step.
         passes: Times to go through the data. A Kalman-type optimizer counts each datum anew
-            on each pass, so several passes make its error bars falsely small.
+            on each pass, so several passes make its error bars falsely small: use `fit`.
         shuffle: A key. With it, each pass takes the rows in an order of its own.
         batch_size: Rows per step, handed over as a `Batch`. A pass's last batch may be shorter.
         progress: Show a bar, and return to Python often enough for Ctrl-C to work.
@@ -83,7 +83,10 @@ def run_stream(
     """`run` on data that arrive in chunks, which are read once and never held together.
 
     Chunks may have any lengths. Batches and records run on across their borders, so the
-    result is that of `run` on the joined data.
+    result is that of `run` on the joined data. The device works while the next chunk is read.
+
+    If the source raises or the user interrupts, the exception goes on its way with the run so
+    far in `error.jfilt_result`, a pair `(state, trace)`. `state.count` says where to resume.
 
     >>> import jfilt
     >>> algo = jfilt.kf_ipm()
@@ -168,6 +171,11 @@ def _run(
     key: Array | None = None,
 ) -> tuple[Any, PyTree]:
     steps = plan.steps(rows)
+    if max(rows, steps * passes) >= 2**31:
+        raise ValueError(
+            f"a run takes fewer than 2**31 rows and steps, got {max(rows, steps * passes):,}. "
+            "Use run_stream, or several runs."
+        )
     stride = math.gcd(plan.every, steps) if passes > 1 else plan.every
     if not (progress and _can_show_progress()):
         loop = compiled_loop(algo, plan._replace(stride=stride))

@@ -129,3 +129,8 @@ def per_member(function: Callable[[Any], T], state: Any) -> T:
     for _ in range(state.count.ndim):
         function = jax.vmap(function)
     return function(state)
+
+
+def unless_empty(tree: T) -> T | None:
+    """What a state stores for arrays that may have no entries, which Orbax refuses to save."""
+    return tree if all(leaf.size for leaf in jax.tree.leaves(tree)) else None

@@ -22,3 +22,10 @@ class Status(enum.IntFlag):
 
 def status_if(condition: Array, bit: Status) -> Array:
     return jnp.where(condition, np.int32(bit), np.int32(0))
+
+
+def union(statuses: Array) -> Array:
+    """The bits that any entry has. Devices cannot reduce by a bitwise or, so this counts them."""
+    bits = np.array(list(Status), np.int32)
+    found = jnp.any(statuses[:, None] & bits[None, :] != 0, axis=0)
+    return jnp.sum(jnp.where(found, bits, 0), dtype=jnp.int32)

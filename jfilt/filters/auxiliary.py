@@ -1,8 +1,10 @@
 """The auxiliary particle filter."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.algorithm import Algorithm
@@ -12,7 +14,8 @@ from jfilt.core.inputs import PyTree
 from jfilt.core.models import StateSpaceModel
 from jfilt.core.options import Scalar, scalar_valued
 from jfilt.core.state import flatten
-from jfilt.filters.particle import Cloud, particle_filter
+from jfilt.filters.particle import ParticleModel, particle_filter
+from jfilt.kernels.weights import normalize
 
 
 def auxiliary_filter(
@@ -35,7 +38,7 @@ def auxiliary_filter(
         look_ahead: `look_ahead(y, x_prev, u)`, the log of η: a guess at log p(y | x_prev). By
             default the log-likelihood at the transition's mean for a `GaussianModel`, and at a
             draw from it otherwise. That is too sharp when the transition is noisier than the
-            observation: pass a wider one then.
+            observation: pass a wider one then. It must be finite wherever y is possible.
         ess_threshold: As in `bootstrap_filter`, on the weights w η.
 
     Returns:
@@ -46,7 +49,7 @@ def auxiliary_filter(
     >>> print(f"{algo.step(algo.init(jax.random.key(0)), 3.0).estimate:.1f}")
     1.5
     """
-    cloud = Cloud(model, num_particles)
+    cloud = ParticleModel(model, num_particles)
     score = None if look_ahead is None else scalar_valued(look_ahead, "look_ahead")
     if score is None and isinstance(model, GaussianModel):
         flat = FlatModel(model)
@@ -55,8 +58,11 @@ def auxiliary_filter(
             return cloud.log_likelihood(y, flat.unflatten(flat.move(flatten(x_prev), u)), u)
 
     def favour(key: Array, particles: PyTree, y: PyTree, u: PyTree) -> Array:
-        if score is None:
-            return cloud.blind_move(key, particles, y, u).log_factors
-        return cloud.each(lambda x_prev: score(y, x_prev, u), particles)
+        if score is not None:
+            return cloud.each(lambda x_prev: score(y, x_prev, u), particles)
+        # One impossible draw does not show that a particle's other offspring are.
+        scores = cloud.blind_move(key, particles, y, u).log_factors
+        average = normalize(scores).log_total - math.log(cloud.count)
+        return jnp.where(scores == -jnp.inf, jnp.where(average > -jnp.inf, average, 0), scores)
 
     return particle_filter(cloud, Resampler(ess_threshold, resampling), cloud.blind_move, favour)

@@ -5,7 +5,7 @@ from jfilt.core.cloud import Resampler
 from jfilt.core.gaussian_model import GaussianModel
 from jfilt.core.models import StateSpaceModel
 from jfilt.core.options import Scalar
-from jfilt.filters.particle import Cloud, particle_filter
+from jfilt.filters.particle import ParticleModel, particle_filter
 
 
 def bootstrap_filter(
@@ -39,5 +39,5 @@ def bootstrap_filter(
     >>> print(f"{state.estimate:.1f} ± {state.std:.1f}")
     2.0 ± 0.8
     """
-    cloud = Cloud(model, num_particles)
+    cloud = ParticleModel(model, num_particles)
     return particle_filter(cloud, Resampler(ess_threshold, resampling), cloud.blind_move)

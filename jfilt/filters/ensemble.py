@@ -17,7 +17,7 @@ from jfilt.core.options import Scalar, as_positive
 from jfilt.core.prediction import Estimate
 from jfilt.core.state import flatten, state_class
 from jfilt.core.status import Status, status_if
-from jfilt.filters.particle import Cloud, initializer
+from jfilt.filters.particle import ParticleModel, initializer
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import log_normal
 from jfilt.kernels.keys import fused_split, map_with_keys
@@ -61,7 +61,7 @@ def ensemble_filter(
     2.0 ± 0.8
     """
     flat = FlatModel(model)
-    cloud = Cloud(model, as_particle_count(num_members, "num_members", minimum=2))
+    cloud = ParticleModel(model, as_particle_count(num_members, "num_members", minimum=2))
     inflation = as_positive(inflation, "inflation")
 
     def advance(state: EnsembleState, datum: PyTree) -> tuple[EnsembleState, Array]:

@@ -17,7 +17,7 @@ from jfilt.core.measurement import condition, innovation, innovation_log_density
 from jfilt.core.models import StateSpaceModel, like_state, require
 from jfilt.core.options import Scalar, check_callable, check_choice, scalar_valued
 from jfilt.core.state import flatten
-from jfilt.filters.particle import Cloud, Move, Propose, particle_filter
+from jfilt.filters.particle import Move, ParticleModel, Propose, particle_filter
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.keys import map_with_keys
 from jfilt.kernels.linalg import matmul
@@ -51,12 +51,12 @@ def guided_filter(
     >>> print(f"{state.estimate:.3f} from {state.ess:.0f} particles")
     3.000 from 100 particles
     """
-    cloud = Cloud(model, num_particles)
+    cloud = ParticleModel(model, num_particles)
     propose = _optimal(model, proposal) if isinstance(proposal, str) else _own(cloud, proposal)
     return particle_filter(cloud, Resampler(ess_threshold, resampling), propose)
 
 
-def _own(cloud: Cloud, proposal: Callable[..., Any]) -> Propose:
+def _own(cloud: ParticleModel, proposal: Callable[..., Any]) -> Propose:
     check_callable(proposal, "proposal")
     density = require(cloud.model.transition_log_density, "transition_log_density", "guided_filter")
     density = scalar_valued(density, "transition_log_density")

@@ -14,7 +14,7 @@ from jfilt.core.inputs import PyTree
 from jfilt.core.models import StateSpaceModel, like_state
 from jfilt.core.options import Scalar, as_size, check_callable, check_choice
 from jfilt.filters.nudges import Nudge, NudgeContext
-from jfilt.filters.particle import Cloud, Move, particle_filter
+from jfilt.filters.particle import Move, ParticleModel, particle_filter
 from jfilt.kernels.control import select
 from jfilt.kernels.keys import fused_key, fused_split, map_with_keys
 
@@ -58,7 +58,7 @@ def nudged_filter(
     >>> print(f"{algo.step(algo.init(jax.random.key(0)), 50.0).estimate:.0f}")
     50
     """
-    cloud = Cloud(model, num_particles)
+    cloud = ParticleModel(model, num_particles)
     check_callable(nudge, "nudge")
     check_choice(selection, "selection", ("batch", "independent"))
     check_choice(evidence, "evidence", ("before", "after"))

@@ -39,7 +39,7 @@ class Move(NamedTuple):
     evidence_factors: Array | None = None
 
 
-class Cloud:
+class ParticleModel:
     """A model's functions, over `count` particles at once."""
 
     def __init__(self, model: StateSpaceModel | GaussianModel, count: int) -> None:
@@ -75,7 +75,9 @@ Propose = Callable[[Array, PyTree, PyTree, PyTree], Move]  # (key, parents, y, u
 Favour = Callable[[Array, PyTree, PyTree, PyTree], Array]  # (key, particles, y, u)
 
 
-def initializer(cloud: Cloud, state_type: type[ParticleState]) -> Callable[[Array], ParticleState]:
+def initializer(
+    cloud: ParticleModel, state_type: type[ParticleState]
+) -> Callable[[Array], ParticleState]:
     """`init(key)`, which draws the particles of x₀."""
 
     @jax.jit
@@ -92,7 +94,7 @@ def initializer(cloud: Cloud, state_type: type[ParticleState]) -> Callable[[Arra
 
 
 def particle_filter(
-    cloud: Cloud, resampler: Resampler, propose: Propose, favour: Favour | None = None
+    cloud: ParticleModel, resampler: Resampler, propose: Propose, favour: Favour | None = None
 ) -> Algorithm:
     """The filter that moves by `propose`, and resamples with an eye to `favour` if given."""
 
@@ -126,7 +128,7 @@ def particle_filter(
 
 
 def _move(
-    cloud: Cloud,
+    cloud: ParticleModel,
     propose: Propose,
     key: Array,
     parents: Parents,

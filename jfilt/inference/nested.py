@@ -18,6 +18,7 @@ from jfilt.core.memory import check_state_fits
 from jfilt.core.options import Scalar, as_key, check_callable
 from jfilt.core.prediction import Estimate
 from jfilt.core.state import flatten, per_member, state_class
+from jfilt.core.status import union
 from jfilt.inference import inner
 from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, standard_key
@@ -99,9 +100,11 @@ def nested_filter(
             key, draw_key, filter_key = fused_split(standard_key(key), 3)
             particles = jitter.first_draws(draw_key, sample_prior, count)
             filters = devices.each(start_filter, 0, 0)(fused_split(filter_key, count), particles)
-            return _shared_out(NestedState.evenly_weighted(key, particles, filters=filters))
+            return _shared_out(
+                devices, NestedState.evenly_weighted(key, particles, filters=filters)
+            )
 
-        compiled, key = jax.jit(devices.within(start)), as_key(key, "key")
+        compiled, key = jax.jit(start), as_key(key, "key")
         check_state_fits(compiled.eval_shape(key), "num_particles", devices.count)
         return compiled(key)
 
@@ -127,21 +130,22 @@ def nested_filter(
         filters, factors, statuses = devices.each(step_filter, 0, 0, 0, None)(
             fused_split(filter_key, count), particles, filters, datum
         )
-        factors, statuses = devices.whole((factors.astype(cloud.ess.dtype), statuses))
+        factors = devices.whole(factors.astype(cloud.ess.dtype))
         cloud, log_total, status = cloud.reweighted(particles, log_weights + factors)
-        status |= jnp.bitwise_or.reduce(jnp.where(log_weights > -jnp.inf, statuses, 0))
+        status |= union(jnp.where(log_weights > -jnp.inf, statuses, 0))
         cloud = cloud.replace(
             filters=select(log_total > -jnp.inf, filters, state.filters),
             evidence=cloud.evidence.add(jnp.where(observed | (status != 0), log_total, 0)),
             key=key,
         )
-        return _shared_out(cloud.tally(status[None]))
+        return _shared_out(devices, cloud.tally(status[None]))
 
-    def _shared_out(state: NestedState) -> NestedState:
-        parts = ("particles", "log_weights", "filters")
-        return state.replace(**{name: devices.split(getattr(state, name)) for name in parts})
+    return assemble(NestedState, init, step)
 
-    return assemble(NestedState, init, devices.within(step))
+
+def _shared_out(devices: Devices, state: NestedState) -> NestedState:
+    parts = ("particles", "log_weights", "filters")
+    return state.replace(**{name: devices.split(getattr(state, name)) for name in parts})
 
 
 def _afresh(state: FilterState, key: Array) -> FilterState:

@@ -30,7 +30,15 @@ class Factors(NamedTuple):
     """The covariance S (I + UᵀU)⁻¹ S, with S = diag(scale) and U = `directions`, (rank, d)."""
 
     scale: Array
-    directions: Array
+    stored: Array | None  # `None` at rank 0, as Orbax cannot save an empty array
+
+    @classmethod
+    def of(cls, scale: Array, directions: Array) -> "Factors":
+        return cls(scale, directions if len(directions) else None)
+
+    @property
+    def directions(self) -> Array:
+        return self.scale[None][:0] if self.stored is None else self.stored
 
 
 class LowRank(NamedTuple):
@@ -39,7 +47,7 @@ class LowRank(NamedTuple):
 
     @property
     def variance(self) -> Array:
-        scale, directions = self.root
+        scale, directions = self.root.scale, self.root.directions
         if not len(directions):
             return scale**2
         _, axes, inverse = _decomposed(directions)
@@ -71,7 +79,7 @@ class LowRank(NamedTuple):
 
 def update(prior: LowRank, measurement: Measurement) -> Posterior:
     """Condition on readings that all have noise."""
-    measurement, (scale, directions) = measurement.masked(), prior.root
+    measurement, scale, directions = measurement.masked(), prior.root.scale, prior.root.directions
     rows, residual = measurement.standardized()
     rank = len(directions)
     rotation, axes, inverse = _decomposed(jnp.vstack([directions, rows * scale[None, :]]))
@@ -79,7 +87,7 @@ def update(prior: LowRank, measurement: Measurement) -> Posterior:
     whitened = matmul(whitening, residual)
     mean = prior.mean + scale * matmul(matmul(whitened, inverse), axes)
     shrink = lax.rsqrt(1 + jnp.sum(axes[rank:] ** 2, axis=0))
-    root = Factors(scale * shrink, axes[:rank] * shrink[None, :])
+    root = Factors.of(scale * shrink, axes[:rank] * shrink[None, :])
     constants = jnp.where(measurement.observed, jnp.log(measurement.noise_std) + LOG_ROOT_TWO_PI, 0)
     volume = jnp.log(jnp.diag(triangular_root(whitening.T)))
     log_likelihood = jnp.sum(volume - constants) - matmul(whitened, whitened) / 2
@@ -93,7 +101,7 @@ def forget(root: Factors, forgetting: Array, ceiling: Array) -> Factors:
         root.scale / jnp.sqrt(forgetting), jnp.maximum(root.scale, safe_sqrt(ceiling))
     )
     kept = jnp.sqrt(forgetting) * scale / nonzero(root.scale)
-    return Factors(scale, root.directions * kept[None, :])
+    return Factors.of(scale, root.directions * kept[None, :])
 
 
 def add_variances(root: Factors, variances: Array) -> Factors:
@@ -104,7 +112,7 @@ def add_variances(root: Factors, variances: Array) -> Factors:
         blurred = directions * safe_sqrt(variances / nonzero(total))[None, :]
         rotation, _, inverse = _decomposed(blurred)
         directions = matmul(matmul(inverse, rotation), directions)
-    return Factors(scale, directions * (root.scale / nonzero(scale))[None, :])
+    return Factors.of(scale, directions * (root.scale / nonzero(scale))[None, :])
 
 
 def _decomposed(rows: Array) -> tuple[Array, Array, Array]:

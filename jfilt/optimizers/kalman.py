@@ -44,7 +44,7 @@ def low_rank_optimizer(model: Regression, drift: Drift, update: Update, rank: in
         variances = Covariance(cov, "cov").variances_over(mean, "with a rank")
         shape = min(rank, len(variances)), len(variances)
         check_fits(shape[0] * variances.nbytes, "the covariance", "Lower rank.")
-        root = Factors(safe_sqrt(variances), jnp.zeros(shape, variances.dtype))
+        root = Factors.of(safe_sqrt(variances), jnp.zeros(shape, variances.dtype))
         return LowRankState.believing(mean, root, ceiling=drift.ceiling(mean, variances))
 
     # Taken at once, a batch would cost the square of its rows.

@@ -31,9 +31,10 @@ def pfso(
         when the effective sample size is low:  resample, and then θ ← move(θ)
 
     This is Algorithm 1 of Liu, "Particle Filtering Methods for Stochastic Optimization with
-    Application to Large-Scale Empirical Risk Minimization", which has `ess_threshold=1,
-    resampling="residual", max_stages=1`. The weights do not correct for the move, so it should
-    leave the cloud's distribution much as it is.
+    Application to Large-Scale Empirical Risk Minimization", with the weights of its equation
+    (17) and `ess_threshold=1, resampling="residual", max_stages=1`. They do not correct for the
+    move, so it should leave the cloud's distribution much as it is. `estimate` is read after the
+    move, where the paper reads it before.
 
     Args:
         loss: `loss(params, datum)`, a scalar that need not be smooth. Infinity rules a particle

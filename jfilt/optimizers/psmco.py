@@ -60,12 +60,13 @@ def psmco(
             tells a good jump from a bad one.
         num_samplers: M. Each ends in one minimum, so this bounds how many are found.
         num_particles: N, in each sampler.
-        jitter_var: The noise's covariance, or a function that gives it from the number of rows
-            met so far. Let it shrink to explore first and refine later.
+        jitter_var: The noise's covariance (a scale, with `jitter_df`), or a function that gives
+            it from the number of rows met so far. Let it shrink to explore and then refine.
         jitter_prob: By default 1/√N.
         jitter_df: Makes the noise Student-t with these degrees of freedom, for rare long jumps.
         bandwidth: Of the Gaussian kernel that finds a sampler's mode. By default the source's
-            1/⌊N^(1/(2d + 2))⌋, times the sampler's standard deviations.
+            1/⌊N^(1/(2d + 2))⌋, times the sampler's standard deviations. The density is that of
+            the weighted particles, where the source resamples first.
         bounds: `(lower, upper)`. First draws are clipped to them, and jumps out are refused.
         order: "shared": all samplers see each datum, as a stream allows. "own": each datum
             has one row per sampler along its first axis; see `shuffle_per_sampler`.
@@ -106,7 +107,7 @@ def psmco(
             keys = fused_split(standard_key(key), samplers)
             return SamplersState(samplers=devices.each(one, 0)(keys))
 
-        compiled, key = jax.jit(devices.within(start)), as_key(key, "key")
+        compiled, key = jax.jit(start), as_key(key, "key")
         check_state_fits(compiled.eval_shape(key), "num_samplers or num_particles", devices.count)
         return compiled(key)
 

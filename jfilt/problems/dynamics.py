@@ -34,7 +34,7 @@ def lorenz63(b: Scalar = 8 / 3) -> StateSpaceModel:
     """The Lorenz 63 system with unit Brownian noise, whose first coordinate is seen in unit noise.
 
     A step is 40 Euler-Maruyama steps of 0.001. Filter with `b=8/3 + 0.75` for the published
-    wrong model.
+    wrong model. The time step, the unit gain of the sensor and the prior are our choices.
     """
     b, substeps = as_positive(b, "b"), 40
 
@@ -62,7 +62,7 @@ def lorenz96(size: int = 40) -> GaussianModel:
 
     A step is 10 Euler steps of 0.001. Their unit Brownian noise is added once, at the end,
     where the source adds it at each, so that the ensemble filter can take the model too. The
-    prior has variance 1 about a point on the attractor.
+    prior has variance 1 about a point on the attractor. It and the time step are our choices.
     """
     size, substeps = as_size(size, "size", minimum=4), 10
 

@@ -22,7 +22,7 @@ class CurveFit(NamedTuple):
     noise_var: Scalar
 
     def loss(self, params: Array, datum: tuple[Array, Array]) -> Array:
-        """Half the squared error on one datum."""
+        """Half the squared error on one datum. The papers' is whole: halve their temperature."""
         x, y = datum
         return (y - self.predict(params, x)) ** 2 / 2
 

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jfilt.core.inputs import PyTree
+from jfilt.core.memory import check_fits
 
 
 class Backlog(NamedTuple):
@@ -21,6 +22,7 @@ class Backlog(NamedTuple):
 
     @classmethod
     def empty(cls, lag: int, capacity: int, dtype: DTypeLike) -> "Backlog":
+        check_fits(8 * lag * capacity, "the window's data", "Lower lag or datum_size.")
         return cls(jnp.zeros((lag, capacity), dtype), jnp.zeros((lag, capacity), int))
 
     def read(self, like: PyTree) -> PyTree:

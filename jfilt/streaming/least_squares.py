@@ -53,7 +53,7 @@ def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
 
     Args:
         lag: How many past frames are still revised.
-        ridge: Its weight, on every frame.
+        ridge: Its weight, on every frame. Like the rows' squares, it is not halved.
 
     Returns:
         An algorithm with `init(A0, y0)`, where A0 sets the precision. A datum is `(B, A, y)` with

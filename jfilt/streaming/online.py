@@ -14,7 +14,7 @@ from jfilt.core.bounds import Bounds
 from jfilt.core.inputs import PyTree, appended, between, cast_floats, single
 from jfilt.core.options import as_size, check_choice, scalar_valued
 from jfilt.core.prediction import Estimate
-from jfilt.core.state import flatten, state_class, unflattener
+from jfilt.core.state import flatten, state_class, unflattener, unless_empty
 from jfilt.core.status import Status, status_if
 from jfilt.kernels import tridiagonal
 from jfilt.kernels.barrier import Box
@@ -24,6 +24,8 @@ from jfilt.kernels.total import Total
 from jfilt.streaming.backlog import Backlog
 from jfilt.streaming.chain import Chain, Prior
 from jfilt.streaming.window import WindowState
+
+_ANY_SIZE = 2**30  # room for each datum, when none is kept
 
 
 @state_class
@@ -48,11 +50,18 @@ class FirstLoss:
 class NewtonState(WindowState):
     """The window, the data of its terms, and what the frames before it have left behind."""
 
-    backlog: Backlog
+    kept: Backlog | None
     prior: Prior
     evidence: Total
     first_loss: FirstLoss | None
     first_point: Array
+
+    @property
+    def backlog(self) -> Backlog:
+        return self.kept or Backlog.empty(0, _ANY_SIZE, self.cov.dtype)
+
+    def keeping(self, backlog: Backlog) -> "NewtonState":
+        return self.replace(kept=backlog if self.lag else None)
 
 
 @dataclasses.dataclass
@@ -84,12 +93,13 @@ class Online:
     def start(self, x0: PyTree, first_loss: FirstLoss | None) -> NewtonState:
         """The state at the minimum of the first term."""
         point = self.box(x0).inside(flatten(x0))
+        backlog = Backlog.empty(self.lag, self.datum_size, point.dtype)
         state = NewtonState.opening(
             x0,
             jnp.diag(point),
             self.lag,
             log_evidence=0 * point[0],
-            backlog=Backlog.empty(self.lag, self.datum_size, point.dtype),
+            kept=unless_empty(backlog),
             prior=Prior.none(point),
             evidence=Total.zero(point.dtype),
             first_loss=first_loss,
@@ -105,8 +115,8 @@ class Online:
     def sweep(self, state: NewtonState, data: PyTree, batch_size: int | None) -> NewtonState:
         """`step` in a loop, without copying the backlog's unused room at each turn."""
         room = state.backlog
-        state = step_through(self.step, state.replace(backlog=room.trimmed(data)), data, batch_size)
-        return state.replace(backlog=room.holding(state.backlog.read(data)))
+        state = step_through(self.step, state.keeping(room.trimmed(data)), data, batch_size)
+        return state.keeping(room.holding(state.backlog.read(data)))
 
     def step(self, state: NewtonState, datum: PyTree) -> NewtonState:
         """Minimise over the window and one new frame, and then let the oldest go."""
@@ -127,7 +137,7 @@ class Online:
             log_evidence=state.evidence.value + solved.log_integral,
         )
         state, stored = select(_usable(status), (moved, between(chain.data, 1)), (state, stored))
-        return state.replace(backlog=state.backlog.holding(stored)).tally(status[None])
+        return state.keeping(state.backlog.holding(stored)).tally(status[None])
 
     def smoother(self, state: NewtonState, data: PyTree) -> tuple[NewtonState, Estimate]:
         """Minimise over all frames at once, from where the online pass left each."""

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.inputs import PyTree
-from jfilt.core.state import State, flatten, per_member, state_class, unflattener
+from jfilt.core.memory import bytes_of, check_fits
+from jfilt.core.state import State, flatten, per_member, state_class, unflattener, unless_empty
 from jfilt.kernels import tridiagonal
 from jfilt.kernels.linalg import safe_sqrt
 from jfilt.kernels.tridiagonal import Link
@@ -19,30 +20,44 @@ class WindowState(State):
 
     Attributes:
         window: The frames, oldest first. Until there are enough, frame 0 fills the front.
-        revisions: How far the latest datum moved the frames 1, 2, ..., `lag` steps back, as
-            Euclidean distances. A lag is long enough if the last is too small to matter.
-        log_evidence: The log of the integral of exp(-cost) over all frames.
+        log_evidence: The log of the integral of exp(-cost) over all frames. Least squares
+            halves its cost for this, and adds the constants of unit Gaussian noise.
         newest: The newest frame's index. It is `count`, less the steps that were skipped.
     """
 
     window: PyTree
-    links: Link
+    past: tuple[Link, Array] | None  # `links` and `revisions`
     cov: Array
-    revisions: Array
     log_evidence: Array
     newest: Array
+
+    figures = ("log_evidence",)
 
     @classmethod
     def opening(cls, frame: PyTree, cov: Array, lag: int, **fields: Any) -> Self:
         """The state that holds frame 0 alone."""
+        check_fits(2 * lag * bytes_of(cov), "the window", "Lower lag.")
         return cls.start(
             window=_repeated(frame, lag + 1),
-            links=_repeated(Link.same(flatten(frame)), lag),
+            past=unless_empty(
+                (_repeated(Link.same(flatten(frame)), lag), jnp.zeros(lag, cov.dtype))
+            ),
             cov=cov,
-            revisions=jnp.zeros(lag, cov.dtype),
             newest=jnp.int32(0),
             **fields,
         )
+
+    @property
+    def links(self) -> Link:
+        return self.past[0] if self.past else _repeated(Link.same(self.cov[0]), 0)
+
+    @property
+    def revisions(self) -> Array:
+        """How far the latest datum moved the frames 1, 2, ..., `lag` steps back.
+
+        These are Euclidean distances. A lag is long enough if the last is too small to matter.
+        """
+        return self.past[1] if self.past else self.cov[..., 0, :0]
 
     @property
     def lag(self) -> int:
@@ -74,11 +89,11 @@ class WindowState(State):
     def slid(self, frames: Array, links: Link, cov: Array, **fields: Any) -> Self:
         """The state whose window has moved on to `frames`."""
         moves = safe_sqrt(jnp.sum((frames[:-1] - self.frames[1:]) ** 2, axis=1))[::-1]
+        moves = jnp.where(jnp.arange(self.lag, dtype=jnp.int32) <= self.newest, moves, 0)
         return self.replace(
             window=self.unflatten(frames),
-            links=links,
+            past=unless_empty((links, moves)),
             cov=jnp.tril(cov) + jnp.tril(cov, -1).T,
-            revisions=jnp.where(jnp.arange(self.lag, dtype=jnp.int32) <= self.newest, moves, 0),
             newest=jnp.maximum(self.newest, self.newest + 1),  # it stops rather than wraps around
             **fields,
         )

@@ -10,6 +10,7 @@ from flax import nnx
 from flax.training.train_state import TrainState
 
 import jfilt
+from tests import checkpoints
 from tests.helpers import close, linear_data, rows, squared_error
 
 KEY, DATA = jax.random.key(0), linear_data(20, 3)
@@ -176,6 +177,20 @@ def test_an_nnx_model():
     optimizer = nnx.Optimizer(model, jfilt.as_optax(algo), wrt=nnx.Param)
     optimizer.update(model, params, data=jfilt.Batch(DATA))
     close(model.kernel[...][:, 0], POSTERIOR, 1e-5)
+
+
+@pytest.mark.parametrize("name", ADAPTERS)
+def test_a_stored_state_still_opens(name):
+    tx = ADAPTERS[name]()
+
+    def read(state):
+        belief = state.belief if name == "as_optax" else state[0].belief
+        return {"estimate": belief.estimate, "cov": belief.cov}
+
+    stored = checkpoints.open_stored(
+        name, tx.init(jnp.zeros(3)), read, train(tx, jnp.zeros(3), DATA)[1]
+    )
+    close(read(stored)["estimate"], POSTERIOR, 1e-5)
 
 
 def test_refusals():

@@ -6,16 +6,16 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import orbax.checkpoint as ocp
 import pandas as pd
 import pytest
 from jax.extend.core import subjaxprs
 from jax.flatten_util import ravel_pytree
 
 import jfilt
+from tests import checkpoints
 from tests.conformance.cases import CASES
 from tests.conformance.toys import STEPS
-from tests.helpers import close, loop, rows
+from tests.helpers import assert_lowers_for_accelerators, close, loop, rows
 
 RUNS = 50  # few enough that the bias of a finite cloud stays below the standard error
 pytestmark = pytest.mark.parametrize(
@@ -93,10 +93,24 @@ def test_rule_2_state_keeps_its_form_and_checkpoints(case, tmp_path):
     end = plain_end(case)
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(start))
     assert jax.tree.flatten(types(end)) == jax.tree.flatten(types(start))
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "state", end)
-        checkpointer.wait_until_finished()
-        chex.assert_trees_all_equal(checkpointer.restore(tmp_path / "state", start), end)
+    algo, _, data = plain(case)
+    half, _ = jfilt.run(algo, start, rows(data, slice(STEPS // 2)))
+    checkpoints.save(tmp_path / "state", half)
+    restored = checkpoints.restore(tmp_path / "state", start)
+    chex.assert_trees_all_equal(restored, half)
+    resumed, unbroken = (
+        jfilt.run(algo, s, rows(data, slice(STEPS // 2, None)))[0] for s in (restored, half)
+    )
+    chex.assert_trees_all_equal(resumed, unbroken)
+
+
+def test_a_stored_state_still_opens_and_steps(case):
+    algo, start, data = plain(case)
+    stored = checkpoints.open_stored(
+        case.name, start, functools.partial(read, case), plain_end(case)
+    )
+    later = algo.step(stored, first(data))
+    assert (later.count, later.status) == (STEPS + 1, 0)
 
 
 def test_rule_3_run_is_step_in_a_loop(case):
@@ -246,8 +260,7 @@ def test_rule_12_products_ask_for_full_precision(case):
     products = [eq for eq in equations(traced.jaxpr) if eq.primitive.name == "dot_general"]
     highest = (jax.lax.Precision.HIGHEST,) * 2
     assert [eq for eq in products if eq.params["precision"] != highest] == []
-    on_gpu = jax.export.export(jax.jit(algo.step), platforms=["cuda"])(start, first(data))
-    assert "DEFAULT" not in on_gpu.mlir_module()
+    assert_lowers_for_accelerators(algo.step, start, first(data))
 
 
 def test_rule_13_runs_the_papers_recursion(case):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import multivariate_normal
+from scipy import stats
 
 import jfilt
 from bench.cases import lorenz96
@@ -152,3 +153,14 @@ def test_simulate_draws_the_models_moments():
     within_errors(xs, [2, 6])
     within_errors((xs - np.array([[2, 6]])) ** 2, [10, 93])
     within_errors((ys[..., 0] - xs) * (ys[..., 1] - 2 * xs), 0.5)
+
+
+def test_a_look_ahead_that_draws_an_impossible_state_does_not_bias_the_evidence():
+    model = jfilt.StateSpaceModel(
+        jax.random.normal,
+        lambda key, x, _: x + 0.5 * jax.random.normal(key),
+        lambda y, x, _: jnp.where(abs(y - x) < 0.5, 0, -jnp.inf),
+    )
+    algo = jfilt.auxiliary_filter(model, num_particles=500, ess_threshold=1)
+    values = replicate(lambda key: algo.step(algo.init(key), 1.5).log_evidence, 200)
+    within_errors(np.exp(values), np.diff(stats.norm.cdf([1, 2], scale=1.25**0.5))[0])

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 import jfilt
 from bench import nist
 from bench.cases import nist as nist_case
+from tests import checkpoints
 from tests.helpers import close, linear_data, needs_data, rows
 
 NAN = np.nan
@@ -227,6 +228,15 @@ def test_it_works_under_jit_and_vmap_and_feeds_predict():
     with pytest.raises(jfilt.NumericalError, match=r"1 of 3 fits failed, first \[2\]. NONFINITE"):
         jfilt.check(found)
     close(jfilt.predict(one, decay, [0.0]), ([one.estimate["size"]], [one.std["size"]]), 1e-6)
+
+
+def test_a_stored_fit_still_opens():
+    def read(found):
+        return {name: getattr(found, name) for name in ("cov", "noise_var", "passes", "status")}
+
+    found = jfilt.fit(decay, START, DECAY)
+    stored = checkpoints.open_stored("fit", jax.tree.map(jnp.zeros_like, found), read, found)
+    close(stored.estimate, found.estimate, 1e-4)
 
 
 ONCE = iter([DECAY])

@@ -1,0 +1,37 @@
+"""Orbax checkpoints, and the stored ones in `stored/` that every release must still open.
+
+A stored state is never rewritten. `JFILT_STORE_NEW=1` lets the tests add those that are missing.
+"""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import orbax.checkpoint as ocp
+
+from tests.helpers import close
+
+STORED = Path(__file__).resolve().parent / "stored"
+
+
+def save(path, state):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(path, state)
+
+
+def restore(path, like):
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(path, like)
+
+
+def open_stored(name, like, read, todays):
+    """The stored state, checked against what `read` gave when it was stored."""
+    folder, readings = STORED / name, STORED / f"{name}.json"
+    if os.environ.get("JFILT_STORE_NEW") and not folder.exists():
+        save(folder, todays)
+        values = {key: np.asarray(value).tolist() for key, value in read(todays).items()}
+        readings.write_text(json.dumps(values) + "\n")
+    state = restore(folder, like)
+    close(read(state), json.loads(readings.read_text()), 1e-5)
+    return state
