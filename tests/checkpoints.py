@@ -30,6 +30,7 @@ def open_stored(name, like, read, todays):
     folder, readings = STORED / name, STORED / f"{name}.json"
     if os.environ.get("JFILT_STORE_NEW") and not folder.exists():
         save(folder, todays)
+        (folder / "commit_success.txt").write_text("")  # it would hold a local path
         values = {key: np.asarray(value).tolist() for key, value in read(todays).items()}
         readings.write_text(json.dumps(values) + "\n")
     state = restore(folder, like)

@@ -32,3 +32,8 @@ def test_demo_agrees_with_its_batch_references(capsys):
     np.testing.assert_allclose(found[:7, :2], found[:7, 2:], atol=0.0015)  # the last digit
     np.testing.assert_allclose(std, batch_std, rtol=0.1)
     assert (np.abs(ours - batch) < 2 * std).all()
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"::: jfilt\.(\w+)", (ROOT / "docs" / "reference.md").read_text("utf-8"))
+    assert sorted(listed) == sorted([*jfilt.__all__, "plot"])

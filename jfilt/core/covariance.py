@@ -38,6 +38,8 @@ class Covariance:
         """The variances (d,) or the matrix (d, d) over the d entries of `subject`."""
         leaves, parts = jax.tree.leaves(subject), jax.tree.leaves(self.value)
         size, dtype = sum(leaf.size for leaf in leaves), leaves[0].dtype
+        for part in [] if self.traced else parts:
+            _check_range(part, dtype, self.name)
         pairs = list(zip(parts, leaves, strict=True)) if same_structure(self.value, subject) else []
         if pairs and all(part.shape in ((), leaf.shape) for part, leaf in pairs):
             return self._diagonal([(part, leaf.size) for part, leaf in pairs], dtype)
@@ -109,6 +111,15 @@ def _check_values(value: np.ndarray, name: str) -> None:
         if not square:
             raise ValueError(f"{name} must not hold negative variances, got {value}")
         _check_matrix(value, name)
+
+
+def _check_range(value: np.ndarray, dtype: np.dtype, name: str) -> None:
+    square = value.ndim == 2 and value.shape[0] == value.shape[1]
+    sizes, limits = np.abs(np.diag(value) if square else value).astype(float), np.finfo(dtype)
+    if (sizes > float(limits.max)).any() or ((sizes > 0) & (sizes < float(limits.tiny))).any():
+        raise ValueError(
+            f"{name} is beyond the range of {dtype}, got {value}. Change units, or use float64."
+        )
 
 
 def _check_matrix(matrix: np.ndarray, name: str) -> None:

@@ -7,12 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from tqdm.auto import tqdm
 
 from jfilt.core.algorithm import Algorithm
 from jfilt.core.chunks import Piece, checked, regrouped
 from jfilt.core.inputs import PyTree, between, is_traced
 from jfilt.core.loop import Plan, compiled_loop
+from jfilt.core.progress import progress_bar
 
 MAX_PIECE_STEPS = 10_000
 _MAX_PIECE_BYTES = 2**24
@@ -37,24 +37,22 @@ def drive(
     loop = compiled_loop(algo, plan)
     traces = [loop(state, None, 0, None, rows=0, passes=1, slots=0)[1] if plan.record else None]
     done, phase, pending = (state, 1), 0, 0
-    bar = tqdm(total=total, unit="step" if plan.repeat else "row", disable=not progress)
     try:
-        for data, rows in pieces:
-            # Waiting only now lets the device work while the next piece is read.
-            bar.update(_finished(state, pending))
-            steps = plan.steps(rows)
-            slots = -(-steps // plan.every)
-            state, trace = loop(state, data, phase, None, rows=rows, passes=1, slots=slots)
-            filled, phase = divmod(phase + steps, plan.every)
-            if filled and plan.record:
-                traces.append(trace if filled == slots else between(trace, 0, filled))
-            done, pending = (state, len(traces)), rows  # one assignment, which Ctrl-C cannot split
-        bar.update(_finished(state, pending))
+        with progress_bar(progress, "step" if plan.repeat else "row", total) as advance:
+            for data, rows in pieces:
+                # Waiting only now lets the device work while the next piece is read.
+                advance(_finished(state, pending))
+                steps = plan.steps(rows)
+                slots = -(-steps // plan.every)
+                state, trace = loop(state, data, phase, None, rows=rows, passes=1, slots=slots)
+                filled, phase = divmod(phase + steps, plan.every)
+                if filled and plan.record:
+                    traces.append(trace if filled == slots else between(trace, 0, filled))
+                done, pending = (state, len(traces)), rows  # Ctrl-C cannot split this pair
+            advance(_finished(state, pending))
     except BaseException as error:
         _attach(error, done[0], _joined(traces[: done[1]]))
         raise
-    finally:
-        bar.close()
     return state, _joined(traces)
 
 

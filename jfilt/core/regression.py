@@ -100,7 +100,20 @@ class Regression:
 
     def evaluate(self, params: PyTree, x: PyTree, shape: Shape) -> Array:
         """The prediction of a y of that shape."""
-        return as_prediction(self.predict(params, x), shape, "predict")
+        return as_prediction(self._call(params, x), shape, "predict")
+
+    def _call(self, params: PyTree, x: PyTree) -> Any:
+        try:
+            return self.predict(params, x)
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError("predict is traced, so it must use jax.numpy and not numpy") from error
+        except (TypeError, ValueError) as error:
+            if x is None and "None" in str(error):
+                raise TypeError(
+                    "predict failed on x = None: the data have no inputs. Pass them as a tuple "
+                    "(xs, ys); a list or a table is read as observations alone."
+                ) from error
+            raise
 
     def rows(self, like: PyTree, datum: PyTree) -> Rows:
         """The datum's rows, for parameters with the shapes and the type of `like`."""
@@ -110,7 +123,7 @@ class Regression:
             raise ValueError(f"y must have at least one entry, got shape {ys.shape[1:]}")
         if self.likelihood is not None:
             x = jax.tree.map(lambda leaf: leaf[0], xs)
-            predicted = jax.eval_shape(lambda: jnp.asarray(self.predict(like, x)))
+            predicted = jax.eval_shape(lambda: jnp.asarray(self._call(like, x)))
             ys = self.likelihood.encode(ys, predicted.shape)
 
         def predict(flat: Array, x: PyTree) -> Array:

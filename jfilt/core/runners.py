@@ -16,6 +16,7 @@ from jfilt.core.inputs import Batch, PyTree, as_data, count_rows, is_traced
 from jfilt.core.loop import Plan, Record, compiled_loop, shuffled
 from jfilt.core.options import as_key, as_size, check_callable
 from jfilt.core.pieces import MAX_PIECE_STEPS, drive, piece_steps, recut
+from jfilt.core.precision import warn_if_rounded
 from jfilt.core.prediction import Estimate
 
 S = TypeVar("S")
@@ -65,7 +66,9 @@ def run(
     if isinstance(data, Batch):
         raise TypeError("data must be rows, got a Batch: pass its rows, and set batch_size")
     data = as_data(data, "data")
-    state, trace = _run(algo, plan, state, data, count_rows(data, "data"), progress, passes, key)
+    rows = count_rows(data, "data")
+    warn_if_rounded(data)
+    state, trace = _run(algo, plan, state, data, rows, progress, passes, key)
     warn_if_unhealthy(state)
     return state, trace
 
@@ -147,6 +150,7 @@ def smooth(algo: Algorithm, state: Any, data: PyTree) -> Estimate:
     data = as_data(data, "data")
     if count_rows(data, "data") == 0:
         return jax.tree.map(lambda leaf: leaf[None], Estimate(state.estimate, state.std))
+    warn_if_rounded(data)
     last, smoothed = algo.smoother(state, data)
     warn_if_unhealthy(last)
     return smoothed
@@ -171,13 +175,13 @@ def _run(
     key: Array | None = None,
 ) -> tuple[Any, PyTree]:
     steps = plan.steps(rows)
-    if max(rows, steps * passes) >= 2**31:
-        raise ValueError(
-            f"a run takes fewer than 2**31 rows and steps, got {max(rows, steps * passes):,}. "
-            "Use run_stream, or several runs."
-        )
     stride = math.gcd(plan.every, steps) if passes > 1 else plan.every
     if not (progress and _can_show_progress()):
+        if (size := max(rows, steps * passes)) >= 2**31:
+            raise ValueError(
+                f"a run takes fewer than 2**31 rows and steps, got {size:,}. Use run_stream or "
+                "progress=True, which go a piece at a time."
+            )
         loop = compiled_loop(algo, plan._replace(stride=stride))
         slots = steps * passes // plan.every
         return loop(state, data, 0, key, rows=rows, passes=passes, slots=slots)

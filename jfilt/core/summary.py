@@ -19,10 +19,16 @@ def entry_names(tree: PyTree, indices: Iterable[int]) -> list[str]:
         which = np.searchsorted(starts, index, side="right") - 1
         path, leaf = leaves[which]
         place = [int(i) for i in np.unravel_index(index - starts[which], leaf.shape)]
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        stem = "".join(map(_part, path)).removeprefix(".")
         return f"{stem}{place or ''}" or "value"
 
     return [name(index) for index in indices]
+
+
+def _part(key: object) -> str:
+    if isinstance(key, jax.tree_util.SequenceKey):
+        return str(key)
+    return "." + jax.tree_util.keystr((key,), simple=True)
 
 
 def brief(value: PyTree) -> str:

@@ -11,6 +11,7 @@ from jfilt.core.covariance import dense_root
 from jfilt.core.gaussian_model import FlatModel
 from jfilt.core.inputs import PyTree, single, split_datum
 from jfilt.core.memory import check_covariance_fits
+from jfilt.filters.plain import Tangents
 from jfilt.filters.rts import Predict, rts_smoother
 from jfilt.filters.windows import Windows
 from jfilt.kernels.gaussian import Gaussian
@@ -20,9 +21,9 @@ Update = Callable[[Gaussian, Array, PyTree], Outcome]  # (prior, y, u)
 
 
 def gaussian_filter(
-    model: FlatModel, predict: Predict, update: Update, *, settles: bool = False
+    model: FlatModel, predict: Predict, update: Update, tangents: Tangents | None = None
 ) -> Algorithm:
-    """The filter made of two halves. `settles` says that its gain may become constant."""
+    """The filter made of two halves. `tangents` let it take long data by faster ways."""
 
     def init() -> GaussianState:
         check_covariance_fits(model.mean, "Use ensemble_filter.")
@@ -37,6 +38,6 @@ def gaussian_filter(
     def step(state: GaussianState, datum: PyTree) -> GaussianState:
         return state.after(advance(state.belief, datum))
 
-    windows = Windows(model, advance, settles)
-    sweep = windows.sweep(step) if settles else None
+    windows = Windows(model, advance, tangents)
+    sweep = windows.sweep(step) if tangents else None
     return assemble(GaussianState, init, step, sweep, rts_smoother(windows, predict))

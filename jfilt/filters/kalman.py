@@ -10,6 +10,7 @@ from jfilt.core.inputs import PyTree
 from jfilt.core.measurement import condition, linearize
 from jfilt.core.options import as_size
 from jfilt.filters.gaussian import gaussian_filter
+from jfilt.filters.plain import Tangents
 from jfilt.filters.rts import Forecast
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import matmul
@@ -39,19 +40,24 @@ def kalman_filter(model: GaussianModel, *, iterations: int = 1) -> Algorithm:
     """
     flat, iterations = FlatModel(model), as_size(iterations, "iterations")
 
-    def predict(belief: Gaussian, u: PyTree) -> Forecast:
-        mean, jacobian = flat.move(belief.mean, u), flat.transition_matrix
+    def move(x: Array, u: PyTree) -> tuple[Array, Array]:
+        if flat.transition_matrix is None:
+            return linearize(lambda x: flat.move(x, u), x)
+        return flat.move(x, u), flat.transition_matrix
+
+    def view(x: Array, y: Array, u: PyTree) -> tuple[Array, Array]:
+        value, jacobian = flat.expect(x, u, y.shape).ravel(), flat.observation_matrix
         if jacobian is None:
-            mean, jacobian = linearize(lambda x: flat.move(x, u), belief.mean)
-        noise = dense_root(flat.process_cov(u))
+            value, jacobian = linearize(lambda x: flat.expect(x, u, y.shape).ravel(), x)
+        return flat.nearest(value.reshape(y.shape), y).ravel(), jacobian
+
+    def predict(belief: Gaussian, u: PyTree) -> Forecast:
+        (mean, jacobian), noise = move(belief.mean, u), dense_root(flat.process_cov(u))
         return Forecast(mean, belief.root, matmul(jacobian, belief.root), noise)
 
     def update(prior: Gaussian, y: Array, u: PyTree) -> Outcome:
         def at(point: Array) -> Outcome:
-            value, jacobian = flat.expect(point, u, y.shape).ravel(), flat.observation_matrix
-            if jacobian is None:
-                value, jacobian = linearize(lambda x: flat.expect(x, u, y.shape).ravel(), point)
-            value = flat.nearest(value.reshape(y.shape), y).ravel()
+            value, jacobian = view(point, y, u)
             if point is not prior.mean:
                 value += matmul(jacobian, prior.mean - point)
             return condition(prior, y[None], value[None], jacobian[None], flat.noise(u))
@@ -60,4 +66,4 @@ def kalman_filter(model: GaussianModel, *, iterations: int = 1) -> Algorithm:
             return at(prior.mean)
         return at(lax.fori_loop(1, iterations, lambda _, point: at(point).belief.mean, prior.mean))
 
-    return gaussian_filter(flat, predict, update, settles=flat.is_time_invariant)
+    return gaussian_filter(flat, predict, update, Tangents(move, view) if iterations == 1 else None)

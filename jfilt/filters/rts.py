@@ -11,10 +11,20 @@ from jfilt.core.algorithm import Step
 from jfilt.core.belief import GaussianState
 from jfilt.core.inputs import PyTree, appended, count_rows, split_datum
 from jfilt.core.prediction import Estimate
-from jfilt.filters.windows import WINDOW, History, Windows, same_cov, window_of
+from jfilt.filters.windows import History, Windows, same_cov
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.linalg import epsilon, matmul, nonzero, regress, safe_sqrt, triangular_root
+from jfilt.kernels.linalg import (
+    epsilon,
+    is_well_conditioned,
+    matmul,
+    nonzero,
+    regress,
+    safe_sqrt,
+    small_matmul,
+    triangular_root,
+)
+from jfilt.kernels.tridiagonal import invert_definite
 
 
 class Forecast(NamedTuple):
@@ -58,11 +68,11 @@ def rts_smoother(windows: Windows, predict: Predict) -> Step:
 
         def backward(later: tuple[Array, Array], window: tuple[History, Array]) -> Any:
             history, start = window
-            linked = links(history, window_of(inputs, start, count)[0])
+            linked = links(history, windows.rows(inputs, start, count)[0])
             return _revise(later, linked, history)
 
         last, history = windows.run(state, data, keep=True)
-        end, starts = (last.belief.mean, last.cov), jnp.arange(0, count, WINDOW, dtype=jnp.int32)
+        end, starts = (last.belief.mean, last.cov), windows.starts(count)
         _, (means, variances) = lax.scan(backward, end, (history, starts), reverse=True)
         frames = (
             part.reshape(-1, part.shape[-1])[:count] for part in (means, safe_sqrt(variances))
@@ -82,7 +92,9 @@ def _revise(later: tuple[Array, Array], links: _Link, history: History) -> Any:
 
     def earlier_cov(cov: Array, frame: tuple[_Link, Array]) -> tuple[Array, Array]:
         link, taken = frame
-        cov = jnp.where(taken, link.cov + matmul(matmul(link.gain, cov), link.gain.T), cov)
+        cov = jnp.where(
+            taken, link.cov + small_matmul(small_matmul(link.gain, cov), link.gain.T), cov
+        )
         return cov, jnp.maximum(jnp.diag(cov), 0)
 
     frames = links, history.taken
@@ -99,18 +111,31 @@ def _revise(later: tuple[Array, Array], links: _Link, history: History) -> Any:
 
 
 def _link(forecast: Forecast) -> _Link:
+    _, factor, slopes, noise = forecast
+    cov = _square(slopes) + _square(noise)
+    pivots = jnp.diag(lax.linalg.cholesky(lax.stop_gradient(cov), symmetrize_input=False)) ** 2
+    gain = lax.cond(
+        anywhere(~is_well_conditioned(pivots, jnp.diag(cov))),
+        lambda: _careful_gain(forecast),
+        lambda: small_matmul(small_matmul(factor, slopes.T), invert_definite(cov)[0]),
+    )
+    # What the gain leaves unexplained, as a sum of squares and not a difference.
+    left, passed = factor - small_matmul(gain, slopes), small_matmul(gain, noise)
+    return _Link(forecast.mean, gain, _square(left) + _square(passed))
+
+
+def _square(root: Array) -> Array:
+    return small_matmul(root, root.T)
+
+
+def _careful_gain(forecast: Forecast) -> Array:
     wide = jnp.hstack([forecast.slopes, forecast.noise])
     std = nonzero(safe_sqrt(jnp.sum(wide**2, axis=1)))
     scaled, tolerance = wide / std[:, None], 4 * len(wide) * epsilon(wide)
     pivots = jnp.diag(triangular_root(lax.stop_gradient(scaled)))
-    gain = (
-        lax.cond(
-            anywhere(pivots <= tolerance),  # some combination of the next frame is known exactly
-            lambda: matmul(forecast.factor, jnp.linalg.pinv(scaled, tolerance)[: len(wide)]),
-            lambda: regress(scaled, forecast.factor)[1],
-        )
-        / std[None, :]
+    gain = lax.cond(
+        anywhere(pivots <= tolerance),  # some combination of the next frame is known exactly
+        lambda: matmul(forecast.factor, jnp.linalg.pinv(scaled, tolerance)[: len(wide)]),
+        lambda: regress(scaled, forecast.factor)[1],
     )
-    # What the gain leaves unexplained, as a sum of squares and not a difference.
-    left = jnp.hstack([forecast.factor, jnp.zeros_like(forecast.noise)]) - matmul(gain, wide)
-    return _Link(forecast.mean, gain, matmul(left, left.T))
+    return gain / std[None, :]

@@ -38,6 +38,19 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     )
 
 
+def first_that_works(
+    promising: Array, attempt: Callable[[], tuple[T, Array]], fallback: Callable[[], T]
+) -> T:
+    """`attempt()`'s value if that is worth making and says no failure, or else `fallback()`."""
+
+    def skipped() -> tuple[T, Array]:
+        shapes = jax.eval_shape(attempt)[0]
+        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes), jnp.array(True)
+
+    value, failed = lax.cond(anywhere(~promising), skipped, attempt)
+    return lax.cond(anywhere(failed), fallback, lambda: value)
+
+
 def all_finite(tree: object) -> Array:
     """Whether a pytree is free of NaN and infinity."""
     finite = jnp.array(True)

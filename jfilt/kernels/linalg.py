@@ -14,6 +14,13 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def small_matmul(a: Array, b: Array) -> Array:
+    """`matmul` of two matrices, as fused arithmetic if they are so tiny that a call costs more."""
+    if a.size * b.shape[1] > 512:
+        return matmul(a, b)
+    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+
+
 def gram(root: Array) -> Array:
     """`root rootᵀ`, symmetric to the last bit."""
     product = matmul(root, root.mT)
@@ -145,6 +152,11 @@ def sample_root(spread: Array, least_pivot: float | None = None) -> Array:
         lambda: compress(jnp.pad(spread, ((0, 0), (0, max(0, size - count))))),
         lambda: jnp.linalg.cholesky(product),
     )
+
+
+def is_well_conditioned(pivots: Array, variances: Array) -> Array:
+    """Whether squaring a root cost at most a quarter of the digits, going by Cholesky's pivots."""
+    return jnp.all(pivots > epsilon(pivots) ** 0.25 * variances)
 
 
 def convex_root(hessian: Array) -> Array:

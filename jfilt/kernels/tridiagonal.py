@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, outer, solve_rows
 
-_SMALL = 4  # up to this size, plain arithmetic beats the cost of calling LAPACK
+SMALL = 4  # up to this size, plain arithmetic beats the cost of calling LAPACK
 
 
 class Link(NamedTuple):
@@ -34,7 +34,7 @@ class Link(NamedTuple):
 def invert_definite(matrix: Array) -> tuple[Array, Array]:
     """The inverse and the pivots, which are all positive only if the matrix is definite."""
     size = len(matrix)
-    if size > _SMALL:
+    if size > SMALL:
         factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
         root = solve_rows(factor, jnp.eye(size, dtype=matrix.dtype))
         return matmul(root, root.T), jnp.diag(factor) ** 2

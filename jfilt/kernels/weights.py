@@ -25,7 +25,7 @@ def is_invalid(log_weights: Array) -> Array:
 @jax.custom_jvp
 def slope_only(values: Array) -> Array:
     """Zeros that have the derivatives of `values`, and cost nothing unless those are taken."""
-    return jnp.zeros_like(values)
+    return jnp.where(False, values, 0)  # unlike plain zeros, batched as the derivatives are
 
 
 slope_only.defjvp(lambda primals, tangents: (slope_only(*primals), tangents[0]))

@@ -28,6 +28,8 @@ _SENSORS = np.array([[east, north] for east in (130, 200) for north in range(-15
 def tracking(*, steered: bool = True, gaussian: bool = False) -> StateSpaceModel | GaussianModel:
     """Ten sensors read a target's signal in decibels, in Student-t noise with 1.01 degrees.
 
+    The sensors' noises are independent, where the source writes one multivariate Student-t.
+
     Args:
         steered: Whether the target steers for its goal. The published experiment simulates with
             steering and filters without.

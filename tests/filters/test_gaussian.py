@@ -66,14 +66,37 @@ def test_constant_gain_changes_nothing(x64):
     algo, expected = jfilt.kalman_filter(MODEL), exact(MODEL, ys)
     state, stepped = jfilt.run(algo, algo.init(), ys)[0], loop(algo, algo.init(), ys)
     close(
-        (state.belief, state.log_evidence, state.count), (stepped.belief, expected.llf, 1000), 1e-12
+        (state.estimate, state.cov, state.log_evidence, state.count),
+        (stepped.estimate, stepped.cov, expected.llf, 1000),
+        1e-12,
     )
     close(jfilt.smooth(algo, algo.init(), ys), smoothed(expected), 1e-11)
 
 
-def test_gradient_through_the_constant_gain(x64):
-    ys = np.random.default_rng(0).normal(size=300)
-    ys[200] = np.nan
+LONG = {
+    "many readings": jfilt.GaussianModel(
+        np.zeros(9), 1, 0.8 * np.eye(9) + 0.1 * np.eye(9, k=1), 1, np.eye(6, 9), 0.5 + np.eye(6)
+    ),
+    "curved, and at times far too sharp": jfilt.GaussianModel(
+        [0, 1], 1, lambda x, u: jnp.sin(x[::-1]), 0.1, lambda x, u: x + x**3 / 9, lambda u: u
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LONG)
+def test_the_plain_form_changes_nothing(name, x64):
+    rng, algo = np.random.default_rng(0), jfilt.kalman_filter(LONG[name])
+    ys = rng.normal(size=(400, 6 if name == "many readings" else 2))
+    ys[rng.random(ys.shape) < 0.2], ys[300] = np.nan, np.inf
+    data = np.where(np.arange(400) == 200, 1e-14, 1.0), ys
+    with pytest.warns(RuntimeWarning, match="data index 300"):
+        ends = jfilt.run(algo, algo.init(), data)[0], loop(algo, algo.init(), data)
+    close(*((end.estimate, end.cov, end.log_evidence) for end in ends), 1e-11)
+
+
+def test_gradient_through_the_plain_form_and_the_constant_gain(x64):
+    ys = np.random.default_rng(0).normal(size=500)
+    ys[300] = np.nan
 
     def model(walk_var):
         return jfilt.GaussianModel(0.0, 1, 0.9, walk_var, 1, 1)

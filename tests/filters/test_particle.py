@@ -86,6 +86,7 @@ def test_smoothing_agrees_with_the_exact_smoother(algo):
         within_errors(samples, expected, errors=5)  # Student's t with 19 degrees, 32 times
 
 
+@pytest.mark.slow
 def test_backward_sampling_keeps_early_frames_diverse():
     model, ys = jfilt.GaussianModel(0, 1, 0.5, 1, 1, 1), np.zeros(500)
     algo = jfilt.bootstrap_filter(

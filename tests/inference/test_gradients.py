@@ -1,5 +1,7 @@
 """Gradients of a particle filter's evidence."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +44,12 @@ def test_that_takes_the_resampling_term(monkeypatch):
     monkeypatch.setattr("jfilt.core.cloud.slope_only", jnp.zeros_like)
     with pytest.raises(AssertionError):
         assert_unbiased("always")
+
+
+def test_the_gradient_of_a_mean_over_replicates():
+    keys, one = jax.random.split(jax.random.key(0), 3), functools.partial(evidence, "bootstrap")
+    of_mean = jax.grad(lambda params: jax.vmap(one, (None, 0))(params, keys).mean())(AT)
+    close(of_mean, jax.vmap(jax.grad(one), (None, 0))(AT, keys).mean(axis=0), 1e-4)
 
 
 def test_optax_finds_the_maximum_likelihood():

@@ -38,6 +38,7 @@ def test_without_jitter_it_gives_the_exact_posterior(method):
     within_errors(ratios * (hidden.std**2 + hidden.estimate**2 - square), 0)
 
 
+@pytest.mark.slow
 def test_it_learns_a_simulated_series_as_data_arrive():
     truth = {"pull": 0.8, "noise_var": 0.3}
     xs, ys = jfilt.simulate(reference.model(**truth), KEY, 2000)

@@ -45,7 +45,7 @@ def assert_quartered(tree):
         assert [len(shard.data) for shard in leaf.addressable_shards] == [len(leaf) // 4] * 4
 
 
-@pytest.mark.parametrize("order", ["shared", "own"])
+@pytest.mark.parametrize("order", ["shared", pytest.param("own", marks=pytest.mark.slow)])
 def test_psmco(mesh, order):
     data = jfilt.shuffle_per_sampler(KEY, DATA, 8) if order == "own" else DATA
     (algo, start), alone = search(mesh, order=order), search(None, order=order)
@@ -87,6 +87,7 @@ def test_fit(mesh):
         )
 
 
+@pytest.mark.slow
 def test_a_mesh_that_the_caller_has_set(mesh):
     expected = jfilt.run(*search(None), DATA)[0].particles
     with jax.set_mesh(mesh), pytest.raises(ValueError, match="automatic axes"):
@@ -99,6 +100,7 @@ def test_a_mesh_that_the_caller_has_set(mesh):
     close((end.particles, fitted.estimate), (expected, np.linalg.lstsq(*DATA)[0]), 1e-10)
 
 
+@pytest.mark.slow
 def test_chains_under_shard_map(mesh):
     algo = jfilt.pmmh(lambda pull: jfilt.kalman_filter(reference.model(pull)), lambda p: -(p**2))
 

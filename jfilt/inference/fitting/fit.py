@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
-from tqdm.auto import tqdm
 
 from jfilt.core.covariance import Covariance
 from jfilt.core.devices import Devices
@@ -17,6 +16,8 @@ from jfilt.core.health import warn_if_unhealthy
 from jfilt.core.inputs import PyTree, as_params, is_traced
 from jfilt.core.memory import check_covariance_fits
 from jfilt.core.options import as_size, check_callable
+from jfilt.core.precision import warn_if_rounded
+from jfilt.core.progress import progress_bar
 from jfilt.core.regression import Predict, Regression
 from jfilt.inference.fitting import trust_region, warm_start
 from jfilt.inference.fitting.expansion import NO_ROW, Expansion, Model, add_block
@@ -88,8 +89,9 @@ def fit(
         start, jax.tree.map(jnp.asarray, given.noise.value), given.likelihood, predict, mesh
     )
     source = Source(data, model.block_size, Devices(mesh).count)
-    with tqdm(unit="pass", disable=not progress) as bar:
-        search, passes = _Passes(model, objective, source, bar).minimize(max_passes)
+    warn_if_rounded(source.data)
+    with progress_bar(progress, "pass") as advance:
+        search, passes = _Passes(model, objective, source, advance).minimize(max_passes)
     result = conclude(objective, search, model.noise_var, passes)
     warn_if_unhealthy(result)
     return result
@@ -100,7 +102,7 @@ class _Passes:
     model: Model
     objective: Objective
     source: Source
-    bar: tqdm
+    advance_bar: Callable[[int], object]
     made: int = 0
 
     def minimize(self, max_passes: int) -> tuple[Search, Any]:
@@ -167,7 +169,7 @@ class _Passes:
     def _fold(self, absorb: Callable[[Any, Any], Any], carry: Any) -> Any:
         carry = self.source.fold(absorb, carry)
         self.made += 1
-        self.bar.update()
+        self.advance_bar(1)
         return carry
 
 
@@ -183,7 +185,7 @@ def _check_start(visit: Visit) -> None:
     if not jax.jit(trust_region.is_sound)(visit):
         raise ValueError(
             "predict's derivative is not finite at the starting params, or its square overflows. "
-            "Start elsewhere, or rescale the problem."
+            "Check that x is finite, start elsewhere, or rescale the problem."
         )
     if not visit.data.sums.entries:
         raise ValueError("data must hold an observation, but every y is NaN")

@@ -11,9 +11,10 @@ from jfilt.core.inputs import PyTree
 from jfilt.core.state import flatten, per_member, state_class, unflattener
 from jfilt.core.status import Status, status_if
 from jfilt.core.summary import entry_names, table
+from jfilt.inference.fitting.expansion import Expansion
 from jfilt.inference.fitting.objective import Objective
 from jfilt.inference.fitting.trust_region import Search, has_arrived, is_sound
-from jfilt.kernels.linalg import epsilon, nonzero, safe_sqrt
+from jfilt.kernels.linalg import epsilon, matmul, nonzero, safe_sqrt
 
 _MOST_ROWS, _MOST_NAMES = 50, 8
 _RUNAWAY = 0.1  # a step in a logit or a log-rate that, at convergence, shows an endless descent
@@ -60,20 +61,18 @@ class Fit(BeliefState):
 
 @jax.jit
 def conclude(objective: Objective, search: Search, noise_var: PyTree, passes: Array) -> Fit:
-    best, solution = search.best, search.solution
-    unit, open_share = objective.unit(best), jnp.abs(objective.from_z(solution.open_share))
-    undetermined = open_share > epsilon(unit) ** 0.5
-    step = objective.from_z(solution.step)
-    if objective.has_link:
-        undetermined |= search.converged & (jnp.abs(step) * best.data.reach > _RUNAWAY)
+    best, solution, sound = search.best, search.solution, is_sound(search.best)
+    step, undetermined = objective.from_z(solution.step), _undetermined(objective, search)
+    # A step this short needs no pass to vouch for it.
+    last_step = jnp.where(sound & has_arrived(objective, search) & ~undetermined.any(), step, 0)
+    unit = objective.unit(best)
     if objective.estimates == "variance":
         freedom = objective.freedom(best) + jnp.round(jnp.sum(solution.open_share))
-        unit = 2 * best.data.sums.cost / jnp.maximum(freedom, 1)
+        unit = _squares_after(best.data, last_step) / jnp.maximum(freedom, 1)
         noise_var = jnp.where(freedom > 0, unit, jnp.inf)
         undetermined |= freedom <= 0
     elif objective.estimates == "scale":
         noise_var = best.scale_var
-    sound, settled = is_sound(best), has_arrived(objective, search)
     root = jnp.where(sound, objective.from_z(solution.root) * jnp.sqrt(unit), 0)
     status = status_if(~search.converged, Status.NOT_CONVERGED)
     status |= status_if(jnp.any(undetermined), Status.UNDETERMINED)
@@ -81,15 +80,24 @@ def conclude(objective: Objective, search: Search, noise_var: PyTree, passes: Ar
         count=best.data.length,
         status=jnp.where(sound, status, Status.NONFINITE.value),
         failed_at=jnp.int32(-1),
-        mean=unflattener(objective.start)(
-            objective.params(best.z) + jnp.where(sound & settled & ~undetermined.any(), step, 0)
-        ),
+        mean=unflattener(objective.start)(objective.params(best.z) + last_step),
         root=root,
         noise_var=noise_var,
         passes=jnp.int32(passes),
         undetermined=undetermined | ~sound,
         remaining=jnp.abs(step) / nonzero(jnp.linalg.norm(root, axis=1)),
     )
+
+
+def _undetermined(objective: Objective, search: Search) -> Array:
+    share, step = map(objective.from_z, (search.solution.open_share, search.solution.step))
+    runaway = search.converged & (jnp.abs(step) * search.best.data.reach > _RUNAWAY)
+    return (jnp.abs(share) > epsilon(share) ** 0.5) | (runaway & objective.has_link)
+
+
+def _squares_after(data: Expansion, step: Array) -> Array:
+    change = 2 * matmul(data.sums.gradient, step) + jnp.sum(matmul(step, data.root) ** 2)
+    return jnp.maximum(2 * data.sums.cost + change, 0)
 
 
 @describe.register

@@ -104,6 +104,7 @@ def judge(objective: Objective, search: Search, visit: Visit) -> Search:
     gained += objective.penalty(best.z, best) - objective.penalty(visit.z, best)
     # Near the minimum, rounding hides the fall in cost but not the change in gradient.
     blind = ~(hoped > objective.rounding(best))
+    within_rounding = search.distance <= 2 * objective.rounding(best)
     nearer = distance < 0.999 * search.distance
     by_gradients = -matmul(before.gradient + quadratic.gradient, step) / 2
     ratio = jnp.where(blind, by_gradients, gained) / nonzero(hoped)
@@ -121,9 +122,9 @@ def judge(objective: Objective, search: Search, visit: Visit) -> Search:
     )
     search = select(ratio > 1e-4, moved, search)._replace(
         radius=jnp.where(ratio < 0.25, length / 3, radius),
-        stalls=search.stalls + (blind & ~(nearer & (ratio > 0))).astype(jnp.int32),
+        stalls=search.stalls + (within_rounding & ~(nearer & (ratio > 0))).astype(jnp.int32),
     )
-    return _planned(objective, search._replace(stalls=jnp.where(blind, search.stalls, 0)))
+    return _planned(objective, search)
 
 
 def _norms(quadratic: Quadratic) -> Array:
@@ -140,14 +141,15 @@ def _examined(objective: Objective, visit: Visit) -> tuple[Quadratic, Solution, 
 def _planned(objective: Objective, search: Search) -> Search:
     """The search with its next trial point, or its verdict."""
     best, metric = search.best, nonzero(search.metric)
-    arrived = has_arrived(objective, search)
-    stalled = search.stalls >= _MOST_STALLS
+    converged = has_arrived(objective, search) | (search.stalls >= _MOST_STALLS)
+    cornered = ~(search.radius > epsilon(metric) ** 2 * jnp.sqrt(search.distance))
+    converged |= cornered & (search.distance <= 2 * objective.rounding(best))
     inside = jnp.linalg.norm(metric * search.solution.step) <= search.radius
     damped = _damped_step(search.quadratic, metric, search.radius)
     return search._replace(
         trial=best.z + jnp.where(inside, search.solution.step, damped),
-        done=arrived | stalled,
-        converged=arrived | (stalled & (search.distance <= 2 * objective.rounding(best))),
+        done=converged | cornered,
+        converged=converged,
     )
 
 

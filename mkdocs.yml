@@ -1,0 +1,41 @@
+site_name: jfilt
+site_description: Optimization as filtering, in JAX.
+strict: true
+theme: readthedocs
+exclude_docs: "*.py"
+validation:
+  anchors: warn
+
+nav:
+  - index.md
+  - choosing.md
+  - running.md
+  - Methods:
+      - fitting.md
+      - optimizers.md
+      - particle-optimizers.md
+      - filters.md
+      - inference.md
+      - streaming.md
+  - In practice:
+      - jax-and-optax.md
+      - scaling.md
+      - status.md
+      - plots.md
+  - Evidence:
+      - benchmarks.md
+      - results.md
+  - reference.md
+  - architecture.md
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
