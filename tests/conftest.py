@@ -1,4 +1,5 @@
 import os
+import re
 
 import jax
 import pytest
@@ -17,3 +18,16 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def x64():
     with jax.enable_x64():
         yield
+
+
+# Their programs are many and tiny, so optimising them costs more than it saves.
+UNOPTIMISED = re.compile("conformance|adapters|scaling|streaming|core|test_fit|properties|new_user")
+
+
+@pytest.fixture(autouse=True)
+def _quick_compilation(request):
+    jax.config.update(
+        "jax_disable_most_optimizations", bool(UNOPTIMISED.search(request.module.__name__))
+    )
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

@@ -128,6 +128,7 @@ def test_refusals(mesh):
         search(jax.devices())
 
 
+@pytest.mark.slow
 def test_two_processes(x64):
     command = [sys.executable, two_processes.__file__]
     output = subprocess.run(command, capture_output=True, text=True, check=True, timeout=400).stdout
