@@ -71,7 +71,9 @@ def as_optax(
             return unflattener(mean)(flatten(mean) + draw(key, Covariance(cov, "cov").over(mean)))
 
         offered = {"key": key, "params": mean, "cov": cov, "sample_prior": sample_prior}
-        return AsOptaxState(algo.init(**{name: offered[name] for name in wanted}), mean)
+        return AsOptaxState(
+            algo.init(**{name: offered[name] for name in wanted if name in offered}), mean
+        )
 
     def update(
         grads: PyTree, state: AsOptaxState, params: PyTree = None, *, data: PyTree = None, **_: Any

@@ -10,6 +10,11 @@ from jfilt.core.inputs import PyTree, shapes
 _MOST_ROWS = 12
 
 
+def as_vector(tree: PyTree) -> np.ndarray:
+    """A pytree's entries on the host, in float64."""
+    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
+
+
 def entry_names(tree: PyTree, indices: Iterable[int]) -> list[str]:
     """Names such as `layer.bias[2]` for entries of a flattened pytree."""
     leaves = jax.tree.leaves_with_path(tree)
@@ -42,10 +47,7 @@ def brief(value: PyTree) -> str:
 
 def table(columns: Mapping[str, PyTree], most: int = _MOST_ROWS) -> str:
     """A row for each of the first entries of pytrees that have one shape."""
-    flat = {
-        title: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-        for title, tree in columns.items()
-    }
+    flat = {title: as_vector(tree) for title, tree in columns.items()}
     size = len(next(iter(flat.values())))
     shown = range(min(size, most))
     names = ["", *entry_names(next(iter(columns.values())), shown)]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.core.belief import Outcome
+from jfilt.core.covariance import dense_root
 from jfilt.core.gaussian_model import FlatModel
 from jfilt.core.inputs import PyTree, split_datum
 from jfilt.core.measurement import observed_block
@@ -26,6 +27,11 @@ class Tangents(NamedTuple):
 
     move: Callable[[Array, PyTree], tuple[Array, Array]]
     view: Callable[[Array, Array, PyTree], tuple[Array, Array]]
+
+
+def suits_plain_form(size: int, readings: int) -> bool:
+    """It keeps a joint covariance for each step, and inverts that of the readings."""
+    return readings <= max(2 * size, 8) and size + readings <= 256
 
 
 def plain_window(
@@ -56,13 +62,16 @@ def plain_window(
         return _conditioned(joint, readings)[0], joint
 
     start = jnp.column_stack([belief.cov, belief.mean])
-    joints = lax.scan(step, start, (inputs, jnp.where(jnp.isinf(ys), jnp.nan, ys), present))[1]
+    data = inputs, jnp.where(jnp.isinf(ys), jnp.nan, ys), present
+    # A user's function would have to compile four times over.
+    joints = lax.scan(step, start, data, unroll=4 if model.is_time_invariant else 1)[1]
     after, pivots, squares = jax.vmap(lambda joint: _conditioned(joint, readings))(joints)
     constants = jnp.sum(present[:, :readings], dtype=model.dtype) * LOG_ROOT_TWO_PI
     log_likelihood = -(jnp.sum(squares) + jnp.sum(jnp.log(pivots))) / 2 - constants
     means, variances = after[:, :, -1], _diagonals(joints)
     roots, accurate = _roots(after[:, :, :-1], variances[:, readings:])
     accurate &= is_well_conditioned(pivots, variances[:, :readings]) & ~jnp.any(jnp.isinf(ys))
+    accurate &= _has_valid_noise(model, inputs, ys)
     outcome = Outcome(Gaussian(means[-1], roots[-1]), log_likelihood, jnp.zeros(len(ys), jnp.int32))
     before = jax.tree.map(
         lambda first, rest: jnp.concatenate([first[None], rest[:-1]]),
@@ -70,6 +79,16 @@ def plain_window(
         Gaussian(means, roots),
     )
     return outcome, before, accurate & all_finite(outcome)
+
+
+def _has_valid_noise(model: FlatModel, inputs: PyTree, ys: Array) -> Array | bool:
+    """Only taking a root shows up a negative variance. A fixed one has failed before now."""
+
+    def roots(u: PyTree, y: Array) -> tuple[Array, Array]:
+        return dense_root(model.process_cov(u)), dense_root(model.noise(u).over(y))
+
+    varies = callable(model.model.transition_cov) or callable(model.model.observation_cov)
+    return not varies or all_finite(jax.vmap(roots)(inputs, ys))
 
 
 def _conditioned(joint: Array, readings: int) -> tuple[Array, Array, Array]:

@@ -11,7 +11,8 @@ from jfilt.core.algorithm import Step
 from jfilt.core.belief import GaussianState
 from jfilt.core.inputs import PyTree, appended, count_rows, split_datum
 from jfilt.core.prediction import Estimate
-from jfilt.filters.windows import History, Windows, same_cov
+from jfilt.filters.settled import same_cov
+from jfilt.filters.windows import History, Windows
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import (

@@ -1,7 +1,7 @@
 """A Gaussian whose precision is a diagonal plus a few directions, in time and memory linear in d.
 
 An update adds its readings to those directions, which is exact, and then keeps the strongest
-and folds the rest into the diagonal. This follows the low-rank filter of Chang, Durán-Martín,
+and folds the rest into the diagonal. That is the scheme of Chang, Durán-Martín,
 Shestopaloff, Jones and Murphy, "Low-rank extended Kalman filtering for online learning of neural
 networks from streaming data". Here strength is measured against the diagonal, so that units do
 not decide what is kept.

@@ -90,6 +90,17 @@ def test_the_belief_follows_a_clipped_step(name):
     close(params, [1 + (0.4 - 1) / 3], 1e-6)
 
 
+def test_multi_steps_does_as_the_manual_says():
+    (xs, ys), start = rows(DATA, slice(2)), jnp.zeros(3)
+    last_only, _ = train(optax.MultiSteps(ADAPTERS["as_optax"](), 2), start, (xs, ys))
+    close(last_only, xs[1] * ys[1] / (1 + xs[1] @ xs[1]), 1e-5)
+    tx = optax.MultiSteps(downhill(), 2)
+    state = tx.init(start)
+    for gradient in xs:
+        updates, state = tx.update(jnp.asarray(gradient), state, start)
+    close(updates, downhill().update(xs.mean(axis=0), downhill().init(start))[0], 1e-5)
+
+
 def test_a_cloud_follows_the_parameters():
     tx = jfilt.as_optax(OPTIMIZERS["ks_pfso"], cov=1e-4, key=KEY)
     start = tx.init(jnp.zeros(3))

@@ -94,6 +94,12 @@ def test_the_plain_form_changes_nothing(name, x64):
     close(*((end.estimate, end.cov, end.log_evidence) for end in ends), 1e-11)
 
 
+def test_the_plain_form_does_not_let_a_negative_variance_pass():
+    algo = jfilt.kalman_filter(jfilt.GaussianModel(0, 1, 1, lambda u: u, 1, 1))
+    with pytest.warns(RuntimeWarning, match="data index 100"):
+        jfilt.run(algo, algo.init(), (np.where(np.arange(200) == 100, -0.1, 1), np.zeros(200)))
+
+
 def test_gradient_through_the_plain_form_and_the_constant_gain(x64):
     ys = np.random.default_rng(0).normal(size=500)
     ys[300] = np.nan

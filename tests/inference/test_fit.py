@@ -230,6 +230,15 @@ def test_it_works_under_jit_and_vmap_and_feeds_predict():
     close(jfilt.predict(one, decay, [0.0]), ([one.estimate["size"]], [one.std["size"]]), 1e-6)
 
 
+def test_a_model_may_close_over_what_vmap_maps():
+    found = jax.vmap(lambda gain: jfilt.fit(lambda p, t: gain * decay(p, t), START, DECAY))
+    close(
+        found(np.array([1.0, 2.0])).estimate["size"],
+        curve_fit(DECAY)[0][1] / np.array([1, 2]),
+        1e-4,
+    )
+
+
 def test_a_stored_fit_still_opens():
     def read(found):
         return {name: getattr(found, name) for name in ("cov", "noise_var", "passes", "status")}

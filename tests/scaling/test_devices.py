@@ -119,6 +119,15 @@ def test_chains_under_shard_map(mesh):
     assert not COLLECTIVES.search(compiled.as_text())
 
 
+@pytest.mark.slow
+def test_a_gradient_through_a_mesh(mesh):
+    def slope(mesh):
+        algo, start = nested(mesh)
+        return jax.grad(lambda y: jfilt.iterate(algo, start, y, 3)[0].log_evidence)(1.0)
+
+    close(slope(mesh), slope(None), 1e-10)
+
+
 def test_refusals(mesh):
     with pytest.raises(
         ValueError, match="num_particles must be a multiple of the mesh's 4 devices"

@@ -114,15 +114,16 @@ def add_block(
         first = jnp.min(jnp.where(broken, index, NO_ROW))
         return jax.tree.map(lambda leaf: leaf[None], (sums, root, reach, first))
 
-    sums, roots, reach, first = devices.on_shares(share, 0, 0, None)(
+    shares = devices.on_shares(share, 0, 0, None)(
         block.rows,
         jnp.arange(size, dtype=jnp.int32),
         (model, earlier_noise_var, point, block.length),
     )
+    sums, roots, reach, first = devices.whole(shares)
     first = jnp.where(jnp.min(first) == NO_ROW, NO_ROW, so_far.length + jnp.min(first))
     return Expansion(
         tuple(t.add(jnp.sum(s, axis=0)) for t, s in zip(so_far.totals, sums, strict=True)),
-        triangular_root(jnp.hstack([so_far.root, *roots])),
+        triangular_root(jnp.hstack([so_far.root, roots.swapaxes(0, 1).reshape(len(point), -1)])),
         jnp.maximum(so_far.reach, jnp.max(reach, axis=0)),
         so_far.length + block.length,
         jnp.minimum(so_far.first_broken, first),

@@ -43,7 +43,7 @@ def fit(
     """Fit y = predict(θ, x) + noise until it converges, with standard errors.
 
     Each pass linearises every row at one point and builds the covariance anew, so no row counts
-    twice, and memory does not grow with the rows. On long data a filtering pass comes first.
+    twice, and memory does not grow with the rows. On long data a filtering pass comes early.
     With arrays for `data` it also works under `jit` and `vmap`, but not `grad`.
 
     Args:
@@ -107,13 +107,9 @@ class _Passes:
 
     def minimize(self, max_passes: int) -> tuple[Search, Any]:
         search = trust_region.begin(self.objective, self._first_visit())
-        self.source.traced = is_traced(search)
-        wanted = self.source.traced or not search.done
-        if (
-            wanted
-            and self.source.blocks >= warm_start.FEWEST_BLOCKS
-            and self.made + 2 <= max_passes
-        ):
+        self.source.traced |= is_traced(search)
+        is_long = self.source.blocks >= warm_start.FEWEST_BLOCKS
+        if is_long and self.made + 2 <= max_passes and (self.source.traced or not search.done):
             search = self._warmed(search)
 
         def unfinished(now: tuple[Search, Any]) -> Any:
@@ -126,8 +122,6 @@ class _Passes:
 
         now = search, self.made
         if self.source.traced:
-            if callable(self.source.data):
-                raise TypeError("under jit or vmap, data must be arrays and not a function")
             return lax.while_loop(unfinished, advance, now)
         while unfinished(now):
             now = advance(now)
@@ -146,9 +140,8 @@ class _Passes:
     def _warmed(self, cold: Search) -> Search:
         z, scale_var = cold.best.z, cold.best.scale_var
         fixed = self._under(scale_var), self.objective, cold.metric, self.source.blocks
-        z = self._fold(
-            functools.partial(warm_start.filter_block, *fixed), warm_start.Filtered.at(z)
-        ).z
+        absorb = functools.partial(warm_start.filter_block, *fixed)
+        z = self._fold(absorb, warm_start.Filtered.at(z)).z
         warm = trust_region.begin(self.objective, self._visit(z, scale_var, scale_var))
         return warm_start.better_start(self.objective, cold, warm)
 
@@ -163,7 +156,6 @@ class _Passes:
 
     def _expand(self, model: Model, z: Array, earlier: PyTree = 1.0) -> Expansion:
         absorb = functools.partial(add_block, model, self.objective.params(z), earlier)
-        self.source.traced |= is_traced((model, z))
         return self._fold(absorb, Expansion.empty(len(z), z.dtype))
 
     def _fold(self, absorb: Callable[[Any, Any], Any], carry: Any) -> Any:
@@ -182,7 +174,7 @@ def _check_start(visit: Visit) -> None:
             "is finite, that the likelihood allows its y, and that predict is defined there. To "
             "leave a row out, make its y NaN."
         )
-    if not jax.jit(trust_region.is_sound)(visit):
+    if not trust_region.is_sound(visit):
         raise ValueError(
             "predict's derivative is not finite at the starting params, or its square overflows. "
             "Check that x is finite, start elsewhere, or rescale the problem."

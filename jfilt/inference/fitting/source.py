@@ -37,18 +37,19 @@ class Source:
         self.block_size, self.multiple = block_size, multiple
         self.rows = None if callable(data) else count_rows(self.data, "data")
         self.size: int | None = None
-        self.traced = False
+        self.traced = False  # whether passes are loops of JAX, which a caller can transform
 
     def fold(self, absorb: Callable[[C, Block], C], carry: C) -> C:
         """One pass."""
-        if self.rows and (self.traced or is_traced((carry, self.data))):
-            return self._scanned(absorb, carry, self.rows)
-        seen, stages = 0, itertools.cycle([_Stage(), _Stage()])
+        if self.traced or is_traced((carry, self.data)):
+            return self._scanned(absorb, carry)
+        start, seen, stages = carry, 0, itertools.cycle([_Stage(), _Stage()])
         for data, count in self._pieces():
             block = Block(next(stages).filled(data, count, self._size(data)), np.int32(count))
             before, carry = jax.tree.leaves(carry)[0], absorb(carry, block)
-            if not is_traced(before):  # stay one block ahead of the device, and no more
-                before.block_until_ready()
+            if is_traced(carry):  # `absorb` holds tracers
+                return self._scanned(absorb, start)
+            before.block_until_ready()  # stay one block ahead of the device, and no more
             seen += count
         self._check_count(seen)
         return carry
@@ -79,7 +80,11 @@ class Source:
             return iter(())
         return regrouped(itertools.chain(iter([first]), chunks), self._size(first[0]))
 
-    def _scanned(self, absorb: Callable[[C, Block], C], carry: C, rows: int) -> C:
+    def _scanned(self, absorb: Callable[[C, Block], C], carry: C) -> C:
+        if callable(self.data):
+            raise TypeError("under jit or vmap, data must be arrays and not a function")
+        self.traced, rows = True, self.rows or 0
+        self._check_count(rows)
         size = self._size(self.data)
 
         def one(carry: C, start: Array) -> tuple[C, None]:

@@ -16,7 +16,6 @@ from jfilt.inference.fitting.objective import Objective, Quadratic, Visit
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, singular_axes
 
-_FIRST_RADIUS = 1.0  # times the length of the starting point
 _MOST_STALLS = 3
 
 
@@ -36,12 +35,16 @@ class Solution(NamedTuple):
 
 
 class Search(NamedTuple):
-    """`distance` is the squared way to go in standard errors, times the objective's unit."""
+    """`distance` is the squared way to go in standard errors, times the objective's unit.
+
+    `rate` is the factor by which the last step cut it.
+    """
 
     best: Visit
     quadratic: Quadratic
     solution: Solution
     distance: Array
+    rate: Array
     metric: Array
     radius: Array
     trial: Array
@@ -60,21 +63,23 @@ def solve(quadratic: Quadratic) -> Solution:
     return Solution(-matmul(root, pull), matmul(pull, pull) / 2, root, open_share)
 
 
+@jax.jit
 def is_sound(visit: Visit) -> Array:
     return all_finite(visit) & (visit.data.first_broken == NO_ROW)
 
 
 def has_arrived(objective: Objective, search: Search) -> Array:
-    """Whether what is left to gain is one rounding of the cost, and 1% of a standard error."""
+    """Whether one more step leaves under a rounding of the cost, and 1% of a standard error."""
     tolerance = jnp.minimum(epsilon(search.distance) * search.best.data.sums.entries, 1e-4)
-    return search.distance <= tolerance * objective.unit(search.best)
+    return search.distance * search.rate <= tolerance * objective.unit(search.best)
 
 
 @jax.jit
 def begin(objective: Objective, visit: Visit) -> Search:
     quadratic, solution, distance = _examined(objective, visit)
+    # The first step may be as long as the starting point itself.
     reach = jnp.linalg.norm(visit.data.root * objective.params(visit.z)[:, None])
-    radius = jnp.maximum(_FIRST_RADIUS * reach, jnp.sqrt(2 * solution.gain) / 10)
+    radius = jnp.maximum(reach, jnp.sqrt(2 * solution.gain) / 10)
     radius = jnp.where(reach > 0, radius, jnp.inf)
     no = jnp.array(False)
     search = Search(
@@ -82,6 +87,7 @@ def begin(objective: Objective, visit: Visit) -> Search:
         quadratic,
         solution,
         distance,
+        jnp.ones_like(distance),
         _norms(quadratic),
         radius,
         visit.z,
@@ -118,6 +124,7 @@ def judge(objective: Objective, search: Search, visit: Visit) -> Search:
         quadratic=quadratic,
         solution=solution,
         distance=distance,
+        rate=jnp.clip(distance / search.distance, 1e-3, 1),
         metric=jnp.maximum(search.metric, _norms(quadratic)),
     )
     search = select(ratio > 1e-4, moved, search)._replace(
