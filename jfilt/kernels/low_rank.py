@@ -86,8 +86,8 @@ def update(prior: LowRank, measurement: Measurement) -> Posterior:
     whitening = matmul(inverse, rotation[:, rank:])  # of the readings' predictive covariance
     whitened = matmul(whitening, residual)
     mean = prior.mean + scale * matmul(matmul(whitened, inverse), axes)
-    shrink = lax.rsqrt(1 + jnp.sum(axes[rank:] ** 2, axis=0))
-    root = Factors.of(scale * shrink, axes[:rank] * shrink[None, :])
+    shrunk = _shrunk(jnp.vstack([scale, axes[:rank]]), jnp.sum(axes[rank:] ** 2, axis=0))
+    root = Factors.of(shrunk[0], shrunk[1:])
     constants = jnp.where(measurement.observed, jnp.log(measurement.noise_std) + LOG_ROOT_TWO_PI, 0)
     volume = jnp.log(jnp.diag(triangular_root(whitening.T)))
     log_likelihood = jnp.sum(volume - constants) - matmul(whitened, whitened) / 2
@@ -115,43 +115,56 @@ def add_variances(root: Factors, variances: Array) -> Factors:
     return Factors.of(scale, directions * (root.scale / nonzero(scale))[None, :])
 
 
+def _shrunk(rows: Array, gains: Array) -> Array:
+    """rows / √(1 + gains). Late in a stream the gains are too small to add to 1."""
+    gains, root = gains[None, :], jnp.sqrt(1 + gains)[None, :]
+    return jnp.where(gains < 1, rows - rows * (gains / (root * (1 + root))), rows / root)
+
+
+def _rotated(rotation: Array, rows: Array) -> Array:
+    """`rotation @ rows`, as a row plus a change: a cosine rounded to 1 would add information."""
+    nearest = jnp.argmax(jnp.abs(rotation), axis=1)
+    is_nearest = nearest[:, None] == jnp.arange(len(rows))[None, :]
+    cosines = jnp.sum(jnp.where(is_nearest, rotation, 0), axis=1, keepdims=True)
+    sines = jnp.sum(jnp.where(is_nearest, 0, rotation**2), axis=1, keepdims=True)
+    change = jnp.where(is_nearest, -jnp.sign(cosines) * sines / (1 + jnp.abs(cosines)), rotation)
+    return jnp.sign(cosines) * rows[nearest] + matmul(change, rows)
+
+
 def _decomposed(rows: Array) -> tuple[Array, Array, Array]:
     """A rotation Q, orthogonal rows B = Q rows, longest first, and W with WᵀW = (I + B Bᵀ)⁻¹."""
-    rotation, lengths = _principal_axes(rows)
+    rotation = _principal_axes(rows)
+    axes, sizes = _rotated(rotation, rows), jnp.sum(rows**2, axis=1)
     # A row of rounding errors would count as a direction, and a wide prior would magnify it.
-    real = (lengths > 8 * epsilon(rows) * lengths[0]) | (lengths[0] < 1)
-    axes = matmul(jnp.where(real[:, None], rotation, 0), rows)
+    real = jnp.sum(axes**2, axis=1) >= (8 * epsilon(rows)) ** 2 * matmul(rotation**2, sizes)
+    axes = jnp.where(real[:, None], axes, 0)
     identity = jnp.eye(len(rows), dtype=rows.dtype)
     factor = jnp.linalg.cholesky(identity + matmul(axes, axes.T))
     return rotation, axes, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
 @jax.custom_jvp
-def _principal_axes(rows: Array) -> tuple[Array, Array]:
-    """The left singular vectors, as rows, and the singular values, which have no derivative."""
+def _principal_axes(rows: Array) -> Array:
+    """The left singular vectors, as rows."""
     count, size = rows.shape
     product = matmul(rows, rows.T)
 
-    def by_product() -> tuple[Array, Array]:
-        squares, vectors = jnp.linalg.eigh(product)
-        # Beside I, squares this inexact are accurate enough, and none need be dropped.
-        return vectors.T[::-1], jnp.ones_like(squares)
-
-    def by_rows() -> tuple[Array, Array]:
+    def by_rows() -> Array:
         wide = jnp.pad(rows, ((0, 0), (0, max(0, count - size))))
-        vectors, lengths = singular_axes(triangular_root(wide))
-        return vectors.T, lengths
+        return singular_axes(triangular_root(wide))[0].T
 
-    return lax.cond(anywhere(jnp.trace(product) > epsilon(rows) ** -0.7), by_rows, by_product)
+    # The product will do while its rounding errors are small beside the I that is added to it.
+    too_strong = anywhere(jnp.trace(product) > epsilon(rows) ** -0.7)
+    return lax.cond(too_strong, by_rows, lambda: jnp.linalg.eigh(product)[1].T[::-1])
 
 
 @_principal_axes.defjvp
-def _principal_axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+def _principal_axes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Axes of equal length are never told apart, so their turning into each other is left out.
-    rotation, lengths = _principal_axes(primals[0])
+    rotation = _principal_axes(primals[0])
     axes = matmul(rotation, primals[0])
     squares, half = jnp.sum(axes**2, axis=1), matmul(axes, matmul(rotation, tangents[0]).T)
     gaps = squares[:, None] - squares[None, :]
     distinct = jnp.abs(gaps) > 64 * epsilon(gaps) * squares[0]
     turn = (half + half.T) * jnp.where(distinct, 1 / nonzero(gaps), 0)
-    return (rotation, lengths), (matmul(turn, rotation), jnp.zeros_like(lengths))
+    return rotation, matmul(turn, rotation)

@@ -53,11 +53,29 @@ def test_a_wide_prior_does_not_collapse(rank):
     )
 
 
+def test_float32_takes_a_wide_prior_and_rows_of_all_sizes():
+    xs, ys = linear_data(40, 3)
+    xs *= 10.0 ** np.resize([0, 0, 0, -4, -2], 40)[:, None]
+    algo = jfilt.ekf_ipm(jnp.dot, rank=3)
+    end, _ = jfilt.run(algo, algo.init([0, 0, 0], 1e8), (xs, ys))
+    exact = np.linalg.lstsq(xs, ys)[0], np.diag(np.linalg.inv(xs.T @ xs)) ** 0.5
+    close((end.estimate, end.std), exact, 1e-4)
+
+
 def test_forgetting_does_not_wind_up():
     algo = jfilt.ekf_ipm(jnp.dot, forgetting=0.9, rank=1)
     data = np.repeat(np.eye(2), [1000, 200], axis=0), np.repeat([2, 3], [1000, 200])
     end, _ = jfilt.run(algo, algo.init([0, 0]), data)
     close((end.estimate, end.std), ([2, 3], [100, 0.1**0.5]), 1e-3)
+
+
+def test_float32_still_learns_after_millions_of_rows():
+    # Each row now adds about one rounding's worth of information.
+    algo, (xs, ys), earlier = jfilt.ekf_ipm(jnp.dot, rank=2), linear_data(20_000, 4), 3e6
+    start, _ = jfilt.run(algo, algo.init(np.zeros(4)), (np.diag([earlier**0.5] * 4), np.zeros(4)))
+    end, _ = jfilt.run(algo, start, (xs, ys))
+    gained = [np.diag(np.linalg.inv(np.asarray(state.cov, float))) for state in (start, end)]
+    close(gained[1] - gained[0], np.sum(xs**2, axis=0), 0.05)
 
 
 def test_nothing_is_quadratic_in_the_parameters():
