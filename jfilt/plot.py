@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jfilt.core.inputs import PyTree, as_array, as_numbers, shapes
 from jfilt.core.options import as_positive, as_size, scalar_valued
 from jfilt.core.state import unflattener
-from jfilt.core.summary import entry_names
+from jfilt.core.summary import as_vector, entry_names
 
 try:
     import matplotlib.pyplot as plt
@@ -64,7 +64,7 @@ def band(
     reach = float(as_positive(width, "width")) * _rows(_like(std, "std", estimate), "std")[:, index]
     if truth is not None:
         truth = _like(truth, "truth", estimate, row)
-        truth = _flat(truth) if shapes(truth) == shapes(row) else _rows(truth, "truth")
+        truth = as_vector(truth) if shapes(truth) == shapes(row) else _rows(truth, "truth")
     ax = _axes(ax)
     (line,) = ax.plot(xs, mean, color=color, label=label)
     shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
@@ -105,9 +105,9 @@ def parameters(
     >>> plt.close(ax.figure)
     """
     estimate, std = _read(state, "estimate", "std")
-    mean, names = _flat(estimate), _names(estimate, names)
-    reach = float(as_positive(width, "width")) * _flat(_like(std, "std", estimate))
-    truth = None if truth is None else _flat(_like(truth, "truth", estimate))
+    mean, names = as_vector(estimate), _names(estimate, names)
+    reach = float(as_positive(width, "width")) * as_vector(_like(std, "std", estimate))
+    truth = None if truth is None else as_vector(_like(truth, "truth", estimate))
     rows, known, ax = np.arange(len(mean)), ~np.isinf(reach), _axes(ax)
     bars = ax.errorbar(
         mean[known], rows[known] + offset, xerr=reach[known], fmt="o", markersize=4, label=label
@@ -145,9 +145,9 @@ def cloud(
     >>> plt.close(ax.figure)
     """
     estimate, particles, log_weights = _read(state, "estimate", "particles", "log_weights")
-    if len(_flat(estimate)) != 2:
+    if len(as_vector(estimate)) != 2:
         raise ValueError(f"state must have 2 parameters, got an estimate of {shapes(estimate)}")
-    shares = np.exp(_flat(log_weights)) * log_weights.shape[-1]
+    shares = np.exp(as_vector(log_weights)) * log_weights.shape[-1]
     columns = [np.reshape(leaf, (len(shares), -1)) for leaf in jax.tree.leaves(particles)]
     points, shares = np.hstack(columns)[shares > 0], shares[shares > 0]
     box = _box(points, limits)
@@ -159,7 +159,7 @@ def cloud(
     ax.scatter(
         points[:, 0], points[:, 1], s=areas, color="darkorange", linewidths=0, label="particles"
     )
-    ax.plot(*_flat(estimate), "*", color="white", mec="black", markersize=12, label="estimate")
+    ax.plot(*as_vector(estimate), "*", color="white", mec="black", markersize=12, label="estimate")
     ax.set(xlim=box[0], ylim=box[1])
     return _labelled(ax, *_names(estimate))
 
@@ -301,10 +301,6 @@ def _like(tree: PyTree, name: str, *models: PyTree) -> PyTree:
     return tree
 
 
-def _flat(tree: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(np.asarray(leaf, float)) for leaf in jax.tree.leaves(tree)])
-
-
 def _rows(tree: PyTree, name: str) -> np.ndarray:
     """A trace as an array (steps, entries)."""
     leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(tree)]
@@ -330,7 +326,7 @@ def _times(times: Any, count: int) -> np.ndarray:
 
 
 def _names(tree: PyTree, names: Sequence[str] | None = None) -> list[str]:
-    size = len(_flat(tree))
+    size = len(as_vector(tree))
     if names is not None and len(names) != size:
         raise ValueError(f"names must name all {size} entries, got {len(names)}")
     return entry_names(tree, range(size)) if names is None else list(names)

@@ -22,9 +22,7 @@ def pictures(notebook):
 
 
 def complaints(notebook):
-    """Warnings, but for tqdm's, which only says that ipywidgets is not installed."""
-    texts = ["".join(out["text"]) for out in outputs(notebook) if out.get("name") == "stderr"]
-    return [line for text in texts for line in text.splitlines() if "tqdm" not in line]
+    return [out["text"] for out in outputs(notebook) if out.get("name") == "stderr"]
 
 
 @each_notebook
