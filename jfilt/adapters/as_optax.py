@@ -44,7 +44,8 @@ def as_optax(
 
     Args:
         algo: Any Kalman-type or particle optimizer.
-        cov: The prior's covariance about the first `params`. A zero freezes a parameter.
+        cov: The prior's covariance about the first `params`. A zero freezes a parameter,
+            unless jitter or process noise moves it.
         key: For a particle optimizer.
 
     Returns:

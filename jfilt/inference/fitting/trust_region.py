@@ -37,7 +37,7 @@ class Solution(NamedTuple):
 class Search(NamedTuple):
     """`distance` is the squared way to go in standard errors, times the objective's unit.
 
-    `rate` is the factor by which the last step cut it.
+    `rate` is the factor by which the next step is trusted to cut it, going by the last.
     """
 
     best: Visit
@@ -119,12 +119,14 @@ def judge(objective: Objective, search: Search, visit: Visit) -> Search:
     length = jnp.linalg.norm(nonzero(search.metric) * step)
     growth = jnp.where(jnp.abs(ratio - 1) < 1e-3, 100, 2)
     radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, growth * length), search.radius)
+    # Stopping a pass early leaves the covariance further back, which only long data can afford.
+    least_rate = jnp.maximum(1e-3, 1e3 / visit.data.sums.entries)
     moved = search._replace(
         best=visit,
         quadratic=quadratic,
         solution=solution,
         distance=distance,
-        rate=jnp.clip(distance / search.distance, 1e-3, 1),
+        rate=jnp.minimum(jnp.maximum(distance / search.distance, least_rate), 1),
         metric=jnp.maximum(search.metric, _norms(quadratic)),
     )
     search = select(ratio > 1e-4, moved, search)._replace(
