@@ -21,7 +21,7 @@ def x64():
 
 
 # Their programs are many and tiny, so optimising them costs more than it saves.
-UNOPTIMISED = re.compile("conformance|adapters|scaling|streaming|core|test_fit|properties|new_user")
+UNOPTIMISED = re.compile("conformance|adapters|devices|limits|streaming|core|_fit|propert|new_user")
 
 
 @pytest.fixture(autouse=True)

@@ -77,7 +77,7 @@ class Devices:
                 return held, found
 
             start = share, take(share, place)
-            return lax.fori_loop(jnp.int32(1), jnp.int32(self.count), turn, start)[1]
+            return lax.fori_loop(1, self.count, turn, start)[1]
 
         return self.on_shares(collect, 0, 0)(tree, indices)
 

@@ -152,6 +152,7 @@ def test_rule_5_everyday_inputs_mean_their_floats(case):
         close(read(case, jfilt.run(algo, start, with_y(data, convert))[0]), expected, 1e-5)
 
 
+@pytest.mark.slow
 def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64, monkeypatch):
     # Differences at one seed cannot see the term for resampling, which has tests of its own.
     monkeypatch.setattr("jfilt.core.cloud.slope_only", jnp.zeros_like)

@@ -117,6 +117,7 @@ def test_angles(name):
 @pytest.mark.parametrize(
     "make", [jfilt.kalman_filter, lambda model: jfilt.bootstrap_filter(model, num_particles=1)]
 )
+@pytest.mark.slow
 def test_long_sums_do_not_drift(make):
     algo = make(GaussianModel(0, 0, 1, 0, 1, 1))
     start = algo.init() if make is jfilt.kalman_filter else algo.init(KEY)

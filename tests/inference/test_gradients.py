@@ -46,12 +46,14 @@ def test_that_takes_the_resampling_term(monkeypatch):
         assert_unbiased("always")
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_mean_over_replicates():
     keys, one = jax.random.split(jax.random.key(0), 3), functools.partial(evidence, "bootstrap")
     of_mean = jax.grad(lambda params: jax.vmap(one, (None, 0))(params, keys).mean())(AT)
     close(of_mean, jax.vmap(jax.grad(one), (None, 0))(AT, keys).mean(axis=0), 1e-4)
 
 
+@pytest.mark.slow
 def test_optax_finds_the_maximum_likelihood():
     tx = optax.sgd(lambda step: 0.2 / (10 + step))
 

@@ -59,6 +59,7 @@ def test_psmco(mesh, order):
     assert not COLLECTIVES.search(whole_run.as_text())
 
 
+@pytest.mark.slow
 def test_nested_filter(mesh):
     algo, start = nested(mesh)
     ends = [jfilt.run(*pair, reference.YS)[0] for pair in ((algo, start), nested(None))]

@@ -46,6 +46,7 @@ def test_the_next_chunk_is_read_before_the_last_is_waited_for(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["ks_pfso", "psmco"])
+@pytest.mark.slow
 def test_a_batch_in_pieces_gives_the_same_answer_in_bounded_memory(name, x64):
     def stepper(count, **options):
         if name == "psmco":

@@ -37,6 +37,7 @@ def test_a_quadratic_loss_gives_streaming_least_squares(x64, lag, size):
     )
 
 
+@pytest.mark.slow
 def test_fixed_lag_smoother_is_the_kalman_smoother(x64):
     algo = jfilt.fixed_lag_smoother(MODEL, lag=2)
     state = start = algo.init()
