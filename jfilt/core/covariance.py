@@ -66,8 +66,7 @@ class Covariance:
     def check_positive(self, when: str) -> None:
         """Refuse a variance that is known to be zero."""
         for leaf in [] if self.traced else jax.tree.leaves(self.value):
-            square = leaf.ndim == 2 and leaf.shape[0] == leaf.shape[1]
-            if not (np.diag(leaf) if square else leaf).all():
+            if not _given_variances(leaf).all():
                 raise ValueError(f"{when}, {self.name} must be positive, got {self.value}")
 
     def root(self, subject: PyTree) -> Array:
@@ -103,19 +102,25 @@ def draw(key: Array, covariance: Array) -> Array:
     return scale_by_root(covariance, jax.random.normal(key, (len(covariance),), covariance.dtype))
 
 
+def _is_square(value: np.ndarray) -> bool:
+    return value.ndim == 2 and value.shape[0] == value.shape[1]
+
+
+def _given_variances(value: np.ndarray) -> np.ndarray:
+    return np.diag(value) if _is_square(value) else value
+
+
 def _check_values(value: np.ndarray, name: str) -> None:
     if not np.isfinite(value).all():
         raise ValueError(f"{name} must be finite, got {value}")
-    square = value.ndim == 2 and value.shape[0] == value.shape[1]
     if (value < 0).any():
-        if not square:
+        if not _is_square(value):
             raise ValueError(f"{name} must not hold negative variances, got {value}")
         _check_matrix(value, name)
 
 
 def _check_range(value: np.ndarray, dtype: np.dtype, name: str) -> None:
-    square = value.ndim == 2 and value.shape[0] == value.shape[1]
-    sizes, limits = np.abs(np.diag(value) if square else value).astype(float), np.finfo(dtype)
+    sizes, limits = np.abs(_given_variances(value)).astype(float), np.finfo(dtype)
     if (sizes > float(limits.max)).any() or ((sizes > 0) & (sizes < float(limits.tiny))).any():
         raise ValueError(
             f"{name} is beyond the range of {dtype}, got {value}. Change units, or use float64."
