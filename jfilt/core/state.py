@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.inputs import PyTree, is_traced, shapes
-from jfilt.core.status import Status
+from jfilt.core.status import Status, union
 from jfilt.core.summary import brief, table
 
 T = TypeVar("T")
@@ -87,9 +87,8 @@ class State(Readable):
     def tally(self, statuses: Array, met: Array | None = None) -> Self:
         """Count data, given each one's status. `met` picks those that are not padding."""
         met = jnp.ones(len(statuses), bool) if met is None else met
-        status = jnp.bitwise_or.reduce(statuses)
         before = jnp.arange(len(statuses)) < jnp.argmax(statuses != 0)
-        return self.flag(status, self._count_after(met & before)).replace(
+        return self.flag(union(statuses), self._count_after(met & before)).replace(
             count=self._count_after(met)
         )
 

@@ -26,6 +26,8 @@ def status_if(condition: Array, bit: Status) -> Array:
 
 def union(statuses: Array) -> Array:
     """The bits that any entry has. Devices cannot reduce by a bitwise or, so this counts them."""
+    if len(statuses) == 1:
+        return statuses[0]
     bits = np.array(list(Status), np.int32)
     found = jnp.any(statuses[:, None] & bits[None, :] != 0, axis=0)
     return jnp.sum(jnp.where(found, bits, 0), dtype=jnp.int32)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jfilt
 from examples import two_processes
@@ -86,6 +86,17 @@ def test_fit(mesh):
         jfilt.fit(
             predict, np.zeros(2), (DATA[0], np.where(np.arange(101) < 70, 0, np.inf)), mesh=mesh
         )
+
+
+def test_a_batch_that_the_caller_has_shared_out(x64):
+    xs, ys = linear_data(64, 2)
+    ys[40] = np.inf
+    sharding = NamedSharding(Mesh(jax.devices("cpu"), ("rows",)), PartitionSpec("rows"))
+    algo = jfilt.kf_ipm()
+    state = algo.step(algo.init(np.zeros(2)), jfilt.Batch(jax.device_put((xs, ys), sharding)))
+    xs, ys = np.delete(xs, 40, axis=0), np.delete(ys, 40)
+    close(state.estimate, np.linalg.solve(np.eye(2) + xs.T @ xs, xs.T @ ys), 1e-9)
+    assert (state.status, state.failed_at) == (jfilt.Status.NONFINITE, 40)
 
 
 @pytest.mark.slow
