@@ -11,7 +11,7 @@ from jax import Array
 from jfilt.core import laplace
 from jfilt.core.belief import Belief, Outcome
 from jfilt.core.covariance import Covariance
-from jfilt.core.inputs import PyTree, Shape, as_prediction, as_rows, split_datum
+from jfilt.core.inputs import PyTree, Shape, as_prediction, as_rows, ones_unless, split_datum
 from jfilt.core.likelihoods import Likelihood, as_likelihood
 from jfilt.core.measurement import condition, linearize
 from jfilt.core.options import check_callable
@@ -36,8 +36,16 @@ class Rows(NamedTuple):
         """Which rows have an entry that is not missing."""
         return ~jnp.all(jnp.isnan(self.ys).reshape(len(self.ys), -1), axis=1)
 
+    def filled(self) -> "Rows":
+        """The same without NaN in the x of missing rows, where it would still reach gradients."""
+
+        def fill(observed: Array, x: PyTree) -> PyTree:
+            return jax.tree.map(lambda a: ones_unless(observed | jnp.isfinite(a), a), x)
+
+        return self._replace(xs=jax.vmap(fill)(self.observed(), self.xs))
+
     def predictions(self, point: Array) -> Array:
-        return jax.vmap(self.predict, (None, 0), axis_size=len(self.ys))(point, self.xs)
+        return jax.vmap(self.predict, (None, 0), axis_size=len(self.ys))(point, self.filled().xs)
 
     def tangents(self, point: Array) -> tuple[Array, Array]:
         """The predictions (n, m), and their Jacobians (n, m, d)."""
@@ -55,7 +63,7 @@ class Rows(NamedTuple):
         self, prior: Belief, point: Array | None = None, *, gentle: bool = False
     ) -> Outcome:
         """The Kalman update with `predict` linearised at `point`, by default the prior mean."""
-        there, jacobian = self.tangents(prior.mean if point is None else point)
+        there, jacobian = self.filled().tangents(prior.mean if point is None else point)
         predicted = there if point is None else there + matmul(jacobian, prior.mean - point)
         if self.likelihood is None:
             return condition(prior, self.ys, predicted, jacobian, self.noise, gentle=gentle)

@@ -94,7 +94,7 @@ def _unguarded(rows: Rows, prior: Gaussian) -> tuple[Outcome, Array]:
         belief, variance = potter_update(belief, gradient, residual, noise_std)
         return belief, jnp.stack([residual, variance])
 
-    belief, innovations = lax.scan(absorb, prior, (rows.xs, ys), unroll=4)
+    belief, innovations = lax.scan(absorb, prior, (rows.filled().xs, ys), unroll=4)
     residuals, variances = innovations.T
     log_likelihood = jnp.sum(jnp.where(jnp.isnan(ys), 0, log_normal(residuals, variances)))
     gentle = jnp.all(variances <= SHARPNESS_LIMIT * noise_var)

@@ -115,6 +115,15 @@ def test_a_gap_leaves_the_gradient_finite(make):
     close(jax.jit(jax.grad(evidence))(1.0), 0.25, 1e-5)
 
 
+@pytest.mark.parametrize(("name", "gaps"), [("ekf", 1), ("ukf", 1), ("kf", 40)])
+def test_a_row_that_is_blank_in_x_too_leaves_the_gradient_finite(name, gaps):
+    def evidence(noise_var):
+        algo, blank = MAKERS[name](linear, noise_var=noise_var), [NAN] * gaps
+        return jfilt.run(algo, algo.init(0.0), ([*blank, 1.0], [*blank, 2]))[0].log_evidence
+
+    close(jax.jit(jax.grad(evidence))(1.0), 0.25, 1e-5)
+
+
 @among("ekf ukf pipg")
 def test_shapes_are_not_broadcast(make):
     algo = make(lambda theta, _: theta[:, None])
