@@ -42,16 +42,16 @@ def regrouped(chunks: Iterator[Piece], size: int) -> Iterator[Piece]:
             data, rows = next(chunks)
         except BaseException as stop:
             if count:
-                yield _joined(held), count
+                yield joined(held), count
             if isinstance(stop, StopIteration):
                 return
             raise
         held.append(jax.tree.map(_own_copy, data))  # a source may refill the buffer it yielded
         count += rows
         if count >= size:
-            joined, whole = _joined(held), count - count % size
-            yield from cut(joined, whole, size)
-            held, count = [between(joined, whole, count)], count - whole
+            data, whole = joined(held), count - count % size
+            yield from cut(data, whole, size)
+            held, count = [between(data, whole, count)], count - whole
 
 
 def _own_copy(leaf: Any) -> Any:
@@ -59,7 +59,9 @@ def _own_copy(leaf: Any) -> Any:
     return leaf if stays else np.array(leaf)
 
 
-def _joined(parts: list[PyTree]) -> PyTree:
+def joined(parts: list[PyTree]) -> PyTree:
+    """Pytrees end to end. Arrays on the host stay there."""
+
     def join(*leaves: Any) -> Any:
         on_host = all(isinstance(leaf, np.ndarray) for leaf in leaves)
         return np.concatenate(leaves) if on_host else jnp.concatenate(leaves)

@@ -6,10 +6,9 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jfilt.core.algorithm import Algorithm
-from jfilt.core.chunks import Piece, checked, regrouped
+from jfilt.core.chunks import Piece, checked, joined, regrouped
 from jfilt.core.inputs import PyTree, between, is_traced
 from jfilt.core.loop import Plan, compiled_loop
 from jfilt.core.progress import progress_bar
@@ -51,13 +50,9 @@ def drive(
                 done, pending = (state, len(traces)), rows  # Ctrl-C cannot split this pair
             advance(_finished(state, pending))
     except BaseException as error:
-        _attach(error, done[0], _joined(traces[: done[1]]))
+        _attach(error, done[0], joined(traces[: done[1]]))
         raise
-    return state, _joined(traces)
-
-
-def _joined(traces: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *traces)
+    return state, joined(traces)
 
 
 def _attach(error: BaseException, state: Any, trace: PyTree) -> None:
