@@ -10,10 +10,21 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jfilt.core.inputs import PyTree, as_array, as_numbers, shapes
+from jfilt.core.inputs import PyTree, as_numbers, shapes
 from jfilt.core.options import as_positive, as_size, scalar_valued
+from jfilt.core.plot_inputs import (
+    MOST_LABELS,
+    as_limits,
+    as_names,
+    as_steps,
+    as_times,
+    as_trace,
+    chosen_entry,
+    fields_of,
+    shaped_like,
+)
 from jfilt.core.state import unflattener
-from jfilt.core.summary import as_vector, entry_names
+from jfilt.core.summary import as_vector
 
 try:
     import matplotlib.pyplot as plt
@@ -26,7 +37,6 @@ except ImportError as error:
 
 __all__ = ["band", "cloud", "covariance", "ess", "parameters", "revisions"]
 
-_MOST_LABELS = 20
 _GRID = 100
 
 
@@ -58,13 +68,14 @@ def band(
     >>> plt.close(ax.figure)
     """
     estimate = as_numbers(estimate, "estimate")
-    rows, row = _rows(estimate, "estimate"), jax.tree.map(lambda leaf: leaf[0], estimate)
-    index, name = _chosen(row, entry)
-    mean, xs = rows[:, index], _times(times, len(rows))
-    reach = float(as_positive(width, "width")) * _rows(_like(std, "std", estimate), "std")[:, index]
+    rows, row = as_steps(estimate, "estimate"), jax.tree.map(lambda leaf: leaf[0], estimate)
+    index, name = chosen_entry(row, entry)
+    mean, xs = rows[:, index], as_times(times, len(rows))
+    stds = as_steps(shaped_like(std, "std", estimate), "std")[:, index]
+    reach = float(as_positive(width, "width")) * stds
     if truth is not None:
-        truth = _like(truth, "truth", estimate, row)
-        truth = as_vector(truth) if shapes(truth) == shapes(row) else _rows(truth, "truth")
+        truth = shaped_like(truth, "truth", estimate, row)
+        truth = as_vector(truth) if shapes(truth) == shapes(row) else as_steps(truth, "truth")
     ax = _axes(ax)
     (line,) = ax.plot(xs, mean, color=color, label=label)
     shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
@@ -104,10 +115,10 @@ def parameters(
     ['level', 'slope']
     >>> plt.close(ax.figure)
     """
-    estimate, std = _read(state, "estimate", "std")
-    mean, names = as_vector(estimate), _names(estimate, names)
-    reach = float(as_positive(width, "width")) * as_vector(_like(std, "std", estimate))
-    truth = None if truth is None else as_vector(_like(truth, "truth", estimate))
+    estimate, std = fields_of(state, "estimate", "std")
+    mean, names = as_vector(estimate), as_names(estimate, names)
+    reach = float(as_positive(width, "width")) * as_vector(shaped_like(std, "std", estimate))
+    truth = None if truth is None else as_vector(shaped_like(truth, "truth", estimate))
     rows, known, ax = np.arange(len(mean)), ~np.isinf(reach), _axes(ax)
     bars = ax.errorbar(
         mean[known], rows[known] + offset, xerr=reach[known], fmt="o", markersize=4, label=label
@@ -144,13 +155,13 @@ def cloud(
     ('a', 'b')
     >>> plt.close(ax.figure)
     """
-    estimate, particles, log_weights = _read(state, "estimate", "particles", "log_weights")
+    estimate, particles, log_weights = fields_of(state, "estimate", "particles", "log_weights")
     if len(as_vector(estimate)) != 2:
         raise ValueError(f"state must have 2 parameters, got an estimate of {shapes(estimate)}")
     shares = np.exp(as_vector(log_weights)) * log_weights.shape[-1]
     columns = [np.reshape(leaf, (len(shares), -1)) for leaf in jax.tree.leaves(particles)]
     points, shares = np.hstack(columns)[shares > 0], shares[shares > 0]
-    box = _box(points, limits)
+    box = as_limits(points, limits)
     surface = None if cost is None else _surface(cost, estimate, box)
     ax = _axes(ax)
     if surface is not None:
@@ -161,7 +172,7 @@ def cloud(
     )
     ax.plot(*as_vector(estimate), "*", color="white", mec="black", markersize=12, label="estimate")
     ax.set(xlim=box[0], ylim=box[1])
-    return _labelled(ax, *_names(estimate))
+    return _labelled(ax, *as_names(estimate))
 
 
 def covariance(
@@ -183,8 +194,8 @@ def covariance(
     0.5
     >>> plt.close(ax.figure)
     """
-    estimate, cov = _read(state, "estimate", "cov")
-    names, matrix = _names(estimate, names), np.asarray(cov, float)
+    estimate, cov = fields_of(state, "estimate", "cov")
+    names, matrix = as_names(estimate, names), np.asarray(cov, float)
     if matrix.shape != (len(names),) * 2:
         raise ValueError(f"cov must have shape {(len(names),) * 2}, got {matrix.shape}")
     if correlation:
@@ -221,11 +232,11 @@ def ess(
     [1.0, 0.4, 0.8]
     >>> plt.close(ax.figure)
     """
-    sizes = _matrix(trace, "(steps,) or (steps, samplers)")
+    sizes = as_trace(trace, "(steps,) or (steps, samplers)")
     sizes = sizes.reshape(len(sizes), -1)
     if num_particles is not None:
         sizes = sizes / as_size(num_particles, "num_particles")
-    xs, ax = _times(times, len(sizes)), _axes(ax)
+    xs, ax = as_times(times, len(sizes)), _axes(ax)
     _spread(ax, xs, sizes, linewidth=1, label=label)
     ax.set_ylim(bottom=0, auto=None)
     name = "effective sample size" if num_particles is None else "ESS / particles"
@@ -245,7 +256,7 @@ def revisions(trace: ArrayLike, *, label: str | None = None, ax: Axes | None = N
     [[1.0, 2.0], [2.0, 0.5]]
     >>> plt.close(ax.figure)
     """
-    moves = np.atleast_2d(_matrix(trace, "(lag,) or (steps, lag)")).T
+    moves = np.atleast_2d(as_trace(trace, "(lag,) or (steps, lag)")).T
     moves = np.where(moves > 0, moves, np.nan)
     moved = ~np.isnan(moves).all(axis=1)
     if not moved.any():
@@ -279,87 +290,10 @@ def _spread(ax: Axes, xs: np.ndarray, rows: np.ndarray, **style: Any) -> None:
         ax.fill_between(xs, low, high, color=line.get_color(), alpha=0.25, linewidth=0)
 
 
-def _read(state: Any, *fields: str) -> list[PyTree]:
-    """The fields of one state."""
-    found = [getattr(state, field, None) for field in fields]
-    if missing := [field for field, value in zip(fields, found, strict=True) if value is None]:
-        raise TypeError(f"state must have {' and '.join(missing)}, got {type(state).__name__}")
-    if stack := np.shape(getattr(state, "count", 0)):
-        raise ValueError(
-            f"state must be one state, got {stack} stacked. Take one with "
-            "jax.tree.map(lambda leaf: leaf[0], state)."
-        )
-    return [as_numbers(value, field) for field, value in zip(fields, found, strict=True)]
-
-
-def _like(tree: PyTree, name: str, *models: PyTree) -> PyTree:
-    tree, allowed = as_numbers(tree, name), [shapes(model) for model in models]
-    if shapes(tree) not in allowed:
-        raise ValueError(
-            f"{name} must be shaped like the estimate, {' or '.join(allowed)}; got {shapes(tree)}"
-        )
-    return tree
-
-
-def _rows(tree: PyTree, name: str) -> np.ndarray:
-    """A trace as an array (steps, entries)."""
-    leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(tree)]
-    lengths = {leaf.shape[:1] for leaf in leaves}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
-        raise ValueError(f"{name} must have one row per step, got shape {shapes(tree)}")
-    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
-
-
-def _matrix(trace: ArrayLike, expected: str) -> np.ndarray:
-    array = np.asarray(as_array(trace, "trace"), float)
-    if array.ndim not in (1, 2) or not array.size:
-        raise ValueError(f"trace must have shape {expected} and not be empty, got {array.shape}")
-    return array
-
-
-def _times(times: Any, count: int) -> np.ndarray:
-    xs = np.arange(count) if times is None else np.asarray(times)
-    if xs.shape != (count,):
-        hint = " smooth and fixed_lag add frame 0." if xs.shape == (count - 1,) else ""
-        raise ValueError(f"times must have shape {(count,)}, one per row; got {xs.shape}.{hint}")
-    return xs
-
-
-def _names(tree: PyTree, names: Sequence[str] | None = None) -> list[str]:
-    size = len(as_vector(tree))
-    if names is not None and len(names) != size:
-        raise ValueError(f"names must name all {size} entries, got {len(names)}")
-    return entry_names(tree, range(size)) if names is None else list(names)
-
-
-def _chosen(row: PyTree, entry: str | int | None) -> tuple[int, str]:
-    """An entry's index and name."""
-    names = _names(row)
-    index = names.index(entry) if entry in names else entry
-    index = 0 if entry is None and len(names) == 1 else index
-    if not isinstance(index, int | np.integer) or not 0 <= index < len(names):
-        some = ", ".join(names[:_MOST_LABELS] + ["..."] * (len(names) > _MOST_LABELS))
-        raise ValueError(
-            f"entry must be an index below {len(names)} or one of the names {some}; got {entry!r}"
-        )
-    return int(index), names[index]
-
-
 def _ticks(names: list[str]) -> tuple[range, list[str]]:
     """Positions and labels, thinned until they can be read."""
-    stride = -(-len(names) // _MOST_LABELS)
+    stride = -(-len(names) // MOST_LABELS)
     return range(0, len(names), stride), names[::stride]
-
-
-def _box(points: np.ndarray, limits: ArrayLike | None) -> np.ndarray:
-    if limits is None:
-        low, high = points.min(axis=0), points.max(axis=0)
-        margin = np.where(high > low, high - low, np.where(high == 0, 1, np.abs(high))) / 10
-        return np.column_stack([low - margin, high + margin])
-    box = np.asarray(as_array(limits, "limits"), float)
-    if box.shape != (2, 2) or not np.all(np.isfinite(box)) or np.any(box[:, 0] >= box[:, 1]):
-        raise ValueError(f"limits must be ((left, right), (bottom, top)), rising; got {limits}")
-    return box
 
 
 def _surface(cost: Callable[[Any], Any], like: PyTree, box: np.ndarray) -> list[np.ndarray]:
