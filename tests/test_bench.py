@@ -10,6 +10,7 @@ def _short_samples(monkeypatch):
     monkeypatch.setattr(harness, "_SHORTEST_SAMPLE", 0)
 
 
+@pytest.mark.slow
 def test_a_race_prints_a_row_per_contender(capsys):
     contenders = {"ours": lambda: [3.0, 4.0], "peer": lambda: [3.0, 4.05]}
     results = harness.race("Title", contenders, work=1, tolerance=0.02, repeats=2)
@@ -17,6 +18,7 @@ def test_a_race_prints_a_row_per_contender(capsys):
     assert capsys.readouterr().out.splitlines()[-1].endswith("| 1.0e-02 |")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("answer", [1.1, float("nan")])
 def test_a_different_answer_voids_the_race(answer):
     with pytest.raises(harness.DisagreementError, match="peer"):

@@ -11,13 +11,12 @@ import jfilt.__main__
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"inference.md", "particle-optimizers.md", "streaming.md"}
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.parent != ROOT))
         for page in PAGES
         if "```python" in page.read_text("utf-8")
     ],
@@ -29,6 +28,7 @@ def test_examples(page, capsys):
         assert capsys.readouterr().out == output
 
 
+@pytest.mark.slow
 def test_demo_agrees_with_its_batch_references(capsys):
     jfilt.__main__.main()
     bar = r"(\S+) \+/- (\S+)"

@@ -122,6 +122,7 @@ def test_rule_3_run_is_step_in_a_loop(case):
     close(read(case, halves), read(case, whole), 1e-4)
 
 
+@pytest.mark.slow
 def test_rule_4_any_pytree(case):
     if not case.pytrees:
         assert plain_end(case).window.shape[1:] == plain_end(case).estimate.shape == (3,)
@@ -145,6 +146,7 @@ def test_rule_5_precision_follows_the_parameters(case):
         jax.eval_shape(lambda state: jfilt.run(algo, state, data), start)
 
 
+@pytest.mark.slow
 def test_rule_5_everyday_inputs_mean_their_floats(case):
     algo, start, data = plain(case)
     expected = read(case, jfilt.run(algo, start, data)[0])
@@ -243,6 +245,7 @@ def test_rule_10_a_failure_loses_nothing(case):
         jfilt.check(later)
 
 
+@pytest.mark.slow
 def test_rule_11_units_only_rescale(case):
     def in_units(unit):
         state = final(case, unit=unit)

@@ -100,6 +100,7 @@ def test_the_plain_form_does_not_let_a_negative_variance_pass():
         jfilt.run(algo, algo.init(), (np.where(np.arange(200) == 100, -0.1, 1), np.zeros(200)))
 
 
+@pytest.mark.slow
 def test_gradient_through_the_plain_form_and_the_constant_gain(x64):
     ys = np.random.default_rng(0).normal(size=500)
     ys[300] = np.nan
@@ -115,6 +116,7 @@ def test_gradient_through_the_plain_form_and_the_constant_gain(x64):
     close(jax.jit(jax.grad(evidence))(1.0), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_covariance_that_cycles_or_creeps_is_not_taken_for_settled(x64):
     swap = jfilt.GaussianModel([0, 0, 0], [1, 4, 1], np.eye(3)[[1, 0, 2]], [0, 0, 1], [0, 0, 1], 1)
     constant = jfilt.GaussianModel([0], 1, 1, 0, 1, 1)

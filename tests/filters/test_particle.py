@@ -43,6 +43,7 @@ FILTERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 def test_evidence_is_unbiased_at_every_threshold(name):
     def ratios(key):

@@ -21,6 +21,7 @@ def last_state(pull):
     return gain @ YS[seen], cov[-1, -1] - gain @ cov[seen, -1] + (gain @ YS[seen]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [jfilt.kalman_filter, lambda model: jfilt.bootstrap_filter(model, num_particles=20)]
 )

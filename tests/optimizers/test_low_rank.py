@@ -20,6 +20,7 @@ def read(state):
     return state.estimate, state.std, state.cov, state.log_evidence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"noise_var": [[1, 0.5], [0.5, 2]]}, {"forgetting": 0.9, "process_var": np.arange(6) / 50}],

@@ -32,6 +32,7 @@ def test_fast_path_equals_step_in_a_loop(x64):
     )
 
 
+@pytest.mark.slow
 def test_fast_path_under_jit_vmap_and_grad(x64):
     xs, ys = linear_data(300, 2)
 

@@ -44,6 +44,7 @@ def test_without_stages_a_sharp_batch_collapses_the_cloud_and_too_few_are_flagge
     assert (state.std > 5e3).all()
 
 
+@pytest.mark.slow
 def test_absolute_error_is_minimised():
     xs, ys = linear_data(2000, 2)
     ys[::10] += 100
@@ -53,6 +54,7 @@ def test_absolute_error_is_minimised():
     assert np.abs(ys - xs @ np.asarray(state.estimate)).sum() < least + 1  # one unit of temperature
 
 
+@pytest.mark.slow
 def test_zero_one_loss_is_minimised():
     xs = np.random.default_rng(0).normal(size=1000)
     algo = jfilt.ks_pfso(lambda cut, d: (d[0] > cut) != d[1], num_particles=500, temperature=0.1)

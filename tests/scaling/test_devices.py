@@ -45,7 +45,8 @@ def assert_quartered(tree):
         assert [len(shard.data) for shard in leaf.addressable_shards] == [len(leaf) // 4] * 4
 
 
-@pytest.mark.parametrize("order", ["shared", pytest.param("own", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["shared", "own"])
 def test_psmco(mesh, order):
     data = jfilt.shuffle_per_sampler(KEY, DATA, 8) if order == "own" else DATA
     (algo, start), alone = search(mesh, order=order), search(None, order=order)

@@ -25,6 +25,7 @@ def half_square(frame):
     return jnp.sum(frame**2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lag", "size"), [(0, 2), (2, 5)])
 def test_a_quadratic_loss_gives_streaming_least_squares(x64, lag, size):
     first, data = problem(6, size, size + 3)
@@ -118,6 +119,7 @@ def test_failing_to_converge_is_reported_and_keeps_the_window():
     close(algo.step(failed, 0.25).window[:, 0], [0.5, 2], 1e-6)
 
 
+@pytest.mark.slow
 def test_stiff_differences_with_a_weak_prior_or_none(x64):
     def step(previous, frame, _):
         return 1e4 * jnp.sum((frame - previous - 1) ** 2) / 2
