@@ -6,25 +6,25 @@ from jfilt import bases, problems, regularizers, resampling
 from jfilt.adapters.as_optax import as_optax
 from jfilt.adapters.from_optax import from_optax
 from jfilt.adapters.scale_by_kalman import scale_by_kalman
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.gaussian_model import GaussianModel
-from jfilt.core.health import NumericalError, check
-from jfilt.core.inputs import Batch
-from jfilt.core.likelihoods import student_t
-from jfilt.core.models import StateSpaceModel
-from jfilt.core.prediction import predict
-from jfilt.core.runners import iterate, run, run_stream, smooth
-from jfilt.core.status import Status
+from jfilt.core.arguments.inputs import Batch
+from jfilt.core.models.gaussian import GaussianModel
+from jfilt.core.models.likelihoods import student_t
+from jfilt.core.models.simulate import simulate
+from jfilt.core.models.state_space import StateSpaceModel
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.prediction import predict
+from jfilt.core.running.runners import iterate, run, run_stream, smooth
+from jfilt.core.states.health import NumericalError, check
+from jfilt.core.states.status import Status
 from jfilt.filters.auxiliary import auxiliary_filter
 from jfilt.filters.bootstrap import bootstrap_filter
 from jfilt.filters.ensemble import ensemble_filter
 from jfilt.filters.guided import guided_filter
 from jfilt.filters.kalman import kalman_filter
 from jfilt.filters.nudged import nudged_filter
-from jfilt.filters.nudges import gradient_nudge, random_search_nudge
-from jfilt.filters.simulate import simulate
+from jfilt.filters.particle.nudges import gradient_nudge, random_search_nudge
 from jfilt.filters.unscented import unscented_filter
-from jfilt.inference.fitting.fit import fit
+from jfilt.fitting.fit import fit
 from jfilt.inference.nested import nested_filter
 from jfilt.inference.pmmh import pmmh
 from jfilt.optimizers.ekf_ipm import ekf_ipm
@@ -36,6 +36,7 @@ from jfilt.optimizers.pipg import pipg
 from jfilt.optimizers.psmco import psmco, shuffle_per_sampler
 from jfilt.optimizers.rp_pfso import rp_pfso
 from jfilt.optimizers.ukf_ipm import ukf_ipm
+from jfilt.released import keep_released_paths as _keep_released_paths
 from jfilt.streaming.fixed_lag import fixed_lag
 from jfilt.streaming.fixed_lag_smoother import fixed_lag_smoother
 from jfilt.streaming.least_squares import streaming_least_squares
@@ -93,6 +94,8 @@ __all__ = [
     "ukf_ipm",
     "unscented_filter",
 ]
+
+_keep_released_paths()
 
 
 def __getattr__(name: str) -> object:

@@ -24,8 +24,8 @@ from jax import Array
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from jfilt.core.inputs import as_data
-from jfilt.core.options import as_positive, as_scalar, as_size
+from jfilt.core.arguments.inputs import as_data
+from jfilt.core.arguments.options import as_positive, as_scalar, as_size
 from jfilt.kernels.linalg import matmul
 
 __all__ = ["BSplines", "LappedCosines", "poisson_loss"]

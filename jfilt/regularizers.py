@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jfilt.core.inputs import PyTree, as_data, as_params, is_traced
-from jfilt.core.options import Scalar, as_nonnegative, as_positive
-from jfilt.core.state import flatten
+from jfilt.core.arguments.inputs import PyTree, as_data, as_params, is_traced
+from jfilt.core.arguments.options import Scalar, as_nonnegative, as_positive
+from jfilt.core.states.state import flatten
 from jfilt.kernels.linalg import matmul
 
 __all__ = ["elastic_net", "log_penalty", "ridge", "smoothed_l1", "total_variation"]

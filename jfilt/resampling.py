@@ -17,9 +17,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jfilt.core.cloud import as_particle_count
-from jfilt.core.inputs import as_data, float_type
-from jfilt.core.options import as_key
+from jfilt.core.arguments.inputs import as_data, float_type
+from jfilt.core.arguments.options import as_key
+from jfilt.core.states.cloud import as_particle_count
 from jfilt.kernels.keys import standard_key
 from jfilt.kernels.resampling import SCHEMES
 from jfilt.kernels.weights import normalize

@@ -5,12 +5,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jfilt
 
 PACKAGE = Path(jfilt.__file__).parent
 LAYERS = {"kernels": 0, "core": 1, "optimizers": 2, "filters": 2, "streaming": 2}
-LAYERS |= {"adapters": 3, "inference": 3, "problems": 3}
+LAYERS |= {"adapters": 3, "inference": 3, "problems": 3, "fitting": 3, "plot": 4}
 TOP = 4
+CORE = ["arguments", "states", "updates", "models", "running"]  # lowest first
 DEPENDENCIES = {"chex", "jax", "numpy", "optax", "tqdm"}
 
 
@@ -38,9 +41,28 @@ def test_imports_point_down():
         assert source == target or not above == below == 2, f"{path} imports another family"
 
 
+def test_imports_point_down_within_core():
+    inner = [
+        (path, name[2])
+        for path, folder, name in imports()
+        if folder == "core" and name[:2] == ["jfilt", "core"]
+    ]
+    assert inner
+    for path, target in inner:
+        assert CORE.index(target) <= CORE.index(path.parent.name), f"{path} imports {target}"
+
+
+@pytest.mark.parametrize("family", ["optimizers", "filters", "streaming"])
+def test_a_family_lists_only_public_methods(family):
+    offered = {getattr(getattr(jfilt, name), "__module__", None) for name in jfilt.__all__}
+    files = {f"jfilt.{family}.{path.stem}" for path in (PACKAGE / family).glob("[a-z]*.py")}
+    assert files
+    assert files <= offered
+
+
 def test_only_declared_and_public_modules_are_imported():
-    for path, _, name in imports():
-        extras = {"matplotlib"} if path.name == "plot.py" else set()
+    for path, folder, name in imports():
+        extras = {"matplotlib"} if folder == "plot" else set()
         assert name[0] in {"jfilt", *extras, *DEPENDENCIES, *sys.stdlib_module_names}, path
         assert "_src" not in name, path
 

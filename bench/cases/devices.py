@@ -16,7 +16,7 @@ import numpy as np
 import jfilt
 from bench import volatility
 from bench.harness import measure, table
-from jfilt.inference.fitting import expansion, source
+from jfilt.fitting.passes import expansion, source
 
 COLLECTIVE = re.compile(r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute)\(")
 

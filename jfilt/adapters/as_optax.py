@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm, check_algorithm
-from jfilt.core.belief import GaussianState
-from jfilt.core.cloud import ParticleState
-from jfilt.core.covariance import Covariance, draw
-from jfilt.core.inputs import PyTree, as_params
-from jfilt.core.options import as_key
-from jfilt.core.state import flatten, unflattener
-from jfilt.optimizers.samplers import SamplersState
+from jfilt.core.arguments.covariance import Covariance, draw
+from jfilt.core.arguments.inputs import PyTree, as_params
+from jfilt.core.arguments.options import as_key
+from jfilt.core.running.algorithm import Algorithm, check_algorithm
+from jfilt.core.states.belief import GaussianState
+from jfilt.core.states.cloud import ParticleState
+from jfilt.core.states.state import flatten, unflattener
+from jfilt.optimizers.particle.samplers import SamplersState
 
 _ABOUT_PARTITION = (
     "Under optax.partition or optax.masked, your function gets only this group's parameters. "

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.inputs import PyTree, as_params
-from jfilt.core.loss import Loss, objective
-from jfilt.core.options import scalar_valued
-from jfilt.core.state import PointState, state_class
-from jfilt.core.status import Status, status_if
+from jfilt.core.arguments.inputs import PyTree, as_params
+from jfilt.core.arguments.options import scalar_valued
+from jfilt.core.models.loss import Loss, objective
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.states.state import PointState, state_class
+from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite
 
 

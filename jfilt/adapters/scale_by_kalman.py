@@ -6,14 +6,21 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm, Step
-from jfilt.core.inputs import PyTree, as_numbers, as_params, is_traced, same_structure, shapes
-from jfilt.core.options import Scalar, as_positive
-from jfilt.core.state import flatten, unflattener
+from jfilt.core.arguments.inputs import (
+    PyTree,
+    as_numbers,
+    as_params,
+    is_traced,
+    same_structure,
+    shapes,
+)
+from jfilt.core.arguments.options import Scalar, as_positive
+from jfilt.core.running.algorithm import Algorithm, Step
+from jfilt.core.states.state import flatten, unflattener
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.linalg import matmul
 from jfilt.optimizers.ekf_ipm import ekf_ipm
-from jfilt.optimizers.states import LowRankState, RegressionState
+from jfilt.optimizers.gaussian.states import LowRankState, RegressionState
 
 
 class ScaleByKalmanState(NamedTuple):

@@ -1,1 +1,1 @@
-"""Layer 1: algorithms, states, runners and input checks."""
+"""Layer 1: what all methods share."""

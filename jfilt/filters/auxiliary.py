@@ -7,14 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import Resampler
-from jfilt.core.gaussian_model import FlatModel, GaussianModel
-from jfilt.core.inputs import PyTree
-from jfilt.core.models import StateSpaceModel
-from jfilt.core.options import Scalar, scalar_valued
-from jfilt.core.state import flatten
-from jfilt.filters.particle import ParticleModel, particle_filter
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar, scalar_valued
+from jfilt.core.models.gaussian import FlatModel, GaussianModel
+from jfilt.core.models.state_space import StateSpaceModel
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import Resampler
+from jfilt.core.states.state import flatten
+from jfilt.filters.particle.step import ParticleModel, particle_filter
 from jfilt.kernels.weights import normalize
 
 

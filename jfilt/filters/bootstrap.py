@@ -1,11 +1,11 @@
 """The bootstrap particle filter."""
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import Resampler
-from jfilt.core.gaussian_model import GaussianModel
-from jfilt.core.models import StateSpaceModel
-from jfilt.core.options import Scalar
-from jfilt.filters.particle import ParticleModel, particle_filter
+from jfilt.core.arguments.options import Scalar
+from jfilt.core.models.gaussian import GaussianModel
+from jfilt.core.models.state_space import StateSpaceModel
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import Resampler
+from jfilt.filters.particle.step import ParticleModel, particle_filter
 
 
 def bootstrap_filter(

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.cloud import ParticleState, as_particle_count
-from jfilt.core.covariance import draw
-from jfilt.core.gaussian_model import FlatModel, GaussianModel
-from jfilt.core.inputs import PyTree, appended, single, split_datum
-from jfilt.core.measurement import decorrelate, innovation, innovation_log_density
-from jfilt.core.options import Scalar, as_positive
-from jfilt.core.prediction import Estimate
-from jfilt.core.state import flatten, state_class
-from jfilt.core.status import Status, status_if
-from jfilt.filters.particle import ParticleModel, initializer
+from jfilt.core.arguments.covariance import draw
+from jfilt.core.arguments.inputs import PyTree, appended, single, split_datum
+from jfilt.core.arguments.options import Scalar, as_positive
+from jfilt.core.models.gaussian import FlatModel, GaussianModel
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.prediction import Estimate
+from jfilt.core.states.cloud import ParticleState, as_particle_count
+from jfilt.core.states.state import flatten, state_class
+from jfilt.core.states.status import Status, status_if
+from jfilt.core.updates.conditioning import decorrelate, innovation, innovation_log_density
+from jfilt.filters.particle.step import ParticleModel, initializer
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import log_normal
 from jfilt.kernels.keys import fused_split, map_with_keys

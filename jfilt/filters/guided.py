@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import Resampler
-from jfilt.core.covariance import dense_root
-from jfilt.core.gaussian_model import FlatModel, GaussianModel
-from jfilt.core.inputs import PyTree
-from jfilt.core.measurement import condition, innovation, innovation_log_density
-from jfilt.core.models import StateSpaceModel, like_state, require
-from jfilt.core.options import Scalar, check_callable, check_choice, scalar_valued
-from jfilt.core.state import flatten
-from jfilt.filters.particle import Move, ParticleModel, Propose, particle_filter
+from jfilt.core.arguments.covariance import dense_root
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar, check_callable, check_choice, scalar_valued
+from jfilt.core.models.gaussian import FlatModel, GaussianModel
+from jfilt.core.models.state_space import StateSpaceModel, like_state, require
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import Resampler
+from jfilt.core.states.state import flatten
+from jfilt.core.updates.conditioning import condition, innovation, innovation_log_density
+from jfilt.filters.particle.step import Move, ParticleModel, Propose, particle_filter
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.keys import map_with_keys
 from jfilt.kernels.linalg import matmul

@@ -2,16 +2,16 @@
 
 from jax import Array, lax
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.belief import Outcome
-from jfilt.core.covariance import dense_root
-from jfilt.core.gaussian_model import FlatModel, GaussianModel
-from jfilt.core.inputs import PyTree
-from jfilt.core.measurement import condition, linearize
-from jfilt.core.options import as_size
-from jfilt.filters.gaussian import gaussian_filter
-from jfilt.filters.plain import Tangents
-from jfilt.filters.rts import Forecast
+from jfilt.core.arguments.covariance import dense_root
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import as_size
+from jfilt.core.models.gaussian import FlatModel, GaussianModel
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.belief import Outcome
+from jfilt.core.updates.conditioning import condition, linearize
+from jfilt.filters.gaussian.plain import Tangents
+from jfilt.filters.gaussian.smoother import Forecast
+from jfilt.filters.gaussian.step import gaussian_filter
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import matmul
 

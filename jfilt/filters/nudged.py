@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import Resampler, take
-from jfilt.core.gaussian_model import GaussianModel
-from jfilt.core.inputs import PyTree
-from jfilt.core.models import StateSpaceModel, like_state
-from jfilt.core.options import Scalar, as_size, check_callable, check_choice
-from jfilt.filters.nudges import Nudge, NudgeContext
-from jfilt.filters.particle import Move, ParticleModel, particle_filter
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar, as_size, check_callable, check_choice
+from jfilt.core.models.gaussian import GaussianModel
+from jfilt.core.models.state_space import StateSpaceModel, like_state
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import Resampler, take
+from jfilt.filters.particle.nudges import Nudge, NudgeContext
+from jfilt.filters.particle.step import Move, ParticleModel, particle_filter
 from jfilt.kernels.control import select
 from jfilt.kernels.keys import fused_key, fused_split, map_with_keys
 

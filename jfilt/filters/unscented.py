@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.belief import Outcome
-from jfilt.core.covariance import dense_root
-from jfilt.core.gaussian_model import FlatModel, GaussianModel
-from jfilt.core.inputs import PyTree
-from jfilt.core.options import Scalar
-from jfilt.core.sigma_points import SigmaPoints
-from jfilt.filters.gaussian import gaussian_filter
-from jfilt.filters.rts import Forecast
+from jfilt.core.arguments.covariance import dense_root
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar
+from jfilt.core.models.gaussian import FlatModel, GaussianModel
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.belief import Outcome
+from jfilt.core.updates.sigma_points import SigmaPoints
+from jfilt.filters.gaussian.smoother import Forecast
+from jfilt.filters.gaussian.step import gaussian_filter
 from jfilt.kernels.gaussian import Gaussian
 
 

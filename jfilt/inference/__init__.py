@@ -1,1 +1,1 @@
-"""Layer 3: learning parameters, with a filter inside or by passes over data."""
+"""Layer 3: learning a state-space model's parameters, with a filter inside."""

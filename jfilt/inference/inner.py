@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import ParticleState
-from jfilt.core.inputs import PyTree
-from jfilt.core.status import Status
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import ParticleState
+from jfilt.core.states.status import Status
 from jfilt.filters.ensemble import EnsembleState
 
 MakeFilter = Callable[[Any], Algorithm]

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.belief import GaussianState
-from jfilt.core.cloud import ParticleState, Resampler, as_particle_count
-from jfilt.core.devices import Devices
-from jfilt.core.inputs import PyTree, is_observed, single, split_pair
-from jfilt.core.jitter import Jitter
-from jfilt.core.memory import check_state_fits
-from jfilt.core.options import Scalar, as_key, check_callable
-from jfilt.core.prediction import Estimate
-from jfilt.core.state import flatten, per_member, state_class
-from jfilt.core.status import union
+from jfilt.core.arguments.inputs import PyTree, is_observed, single, split_pair
+from jfilt.core.arguments.memory import check_state_fits
+from jfilt.core.arguments.options import Scalar, as_key, check_callable
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.devices import Devices
+from jfilt.core.running.prediction import Estimate
+from jfilt.core.states.belief import GaussianState
+from jfilt.core.states.cloud import ParticleState, Resampler, as_particle_count
+from jfilt.core.states.state import flatten, per_member, state_class
+from jfilt.core.states.status import union
+from jfilt.core.updates.jitter import Jitter
 from jfilt.inference import inner
 from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, standard_key

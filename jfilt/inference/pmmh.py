@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.covariance import Covariance
-from jfilt.core.inputs import PyTree, as_data, as_params, is_traced
-from jfilt.core.options import as_key, as_size, check_callable, scalar_valued
-from jfilt.core.runners import run
-from jfilt.core.state import PointState, flatten, state_class, unflattener
-from jfilt.core.status import Status, status_if
+from jfilt.core.arguments.covariance import Covariance
+from jfilt.core.arguments.inputs import PyTree, as_data, as_params, is_traced
+from jfilt.core.arguments.options import as_key, as_size, check_callable, scalar_valued
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.runners import run
+from jfilt.core.states.state import PointState, flatten, state_class, unflattener
+from jfilt.core.states.status import Status, status_if
 from jfilt.inference import inner
 from jfilt.inference.random_walk import RandomWalk
 from jfilt.kernels.control import select, when

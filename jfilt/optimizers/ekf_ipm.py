@@ -4,14 +4,14 @@ from typing import Any
 
 from jax import Array, lax
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.belief import Belief, Outcome
-from jfilt.core.inputs import PyTree
-from jfilt.core.options import Scalar, as_size
-from jfilt.core.regression import Predict, Regression, Rows
-from jfilt.optimizers.drift import Drift
-from jfilt.optimizers.kalman import kalman_optimizer, low_rank_optimizer
-from jfilt.optimizers.sweep import extended_sweep
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar, as_size
+from jfilt.core.models.regression import Predict, Regression, Rows
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.belief import Belief, Outcome
+from jfilt.optimizers.gaussian.drift import Drift
+from jfilt.optimizers.gaussian.step import kalman_optimizer, low_rank_optimizer
+from jfilt.optimizers.gaussian.unguarded_rows import extended_sweep
 
 
 def ekf_ipm(

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.covariance import Covariance
-from jfilt.core.inputs import PyTree, as_params
-from jfilt.core.loss import Loss, objective
-from jfilt.core.options import Scalar, as_positive, scalar_valued
-from jfilt.core.state import PointState, flatten, unflattener
-from jfilt.core.status import Status, status_if
+from jfilt.core.arguments.covariance import Covariance
+from jfilt.core.arguments.inputs import PyTree, as_params
+from jfilt.core.arguments.options import Scalar, as_positive, scalar_valued
+from jfilt.core.models.loss import Loss, objective
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.states.state import PointState, flatten, unflattener
+from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite
 from jfilt.kernels.linalg import matmul, psd_root, safe_sqrt
 from jfilt.kernels.proximal import prox_at_zero

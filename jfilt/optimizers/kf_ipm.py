@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.inputs import PyTree, Shape, same_structure, shapes
-from jfilt.core.options import Scalar
-from jfilt.core.regression import Regression, Rows
-from jfilt.core.state import flatten
+from jfilt.core.arguments.inputs import PyTree, Shape, same_structure, shapes
+from jfilt.core.arguments.options import Scalar
+from jfilt.core.models.regression import Regression, Rows
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.state import flatten
 from jfilt.kernels.linalg import matmul
-from jfilt.optimizers.drift import Drift
-from jfilt.optimizers.kalman import kalman_optimizer
-from jfilt.optimizers.linear_sweep import linear_sweep
+from jfilt.optimizers.gaussian.drift import Drift
+from jfilt.optimizers.gaussian.grouped_batches import linear_sweep
+from jfilt.optimizers.gaussian.step import kalman_optimizer
 
 
 def kf_ipm(

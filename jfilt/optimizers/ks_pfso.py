@@ -3,14 +3,14 @@
 import jax
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import Resampler
-from jfilt.core.inputs import PyTree
-from jfilt.core.loss import Loss
-from jfilt.core.options import Scalar
-from jfilt.core.state import flatten
-from jfilt.optimizers.kernel_smoothing import as_shrinkage, smooth_cloud
-from jfilt.optimizers.tempering import Renewal, particle_optimizer
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar
+from jfilt.core.models.loss import Loss
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import Resampler
+from jfilt.core.states.state import flatten
+from jfilt.optimizers.particle.kernel_smoothing import as_shrinkage, smooth_cloud
+from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
 def ks_pfso(

@@ -5,13 +5,13 @@ from typing import Any
 
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import Resampler
-from jfilt.core.inputs import PyTree
-from jfilt.core.loss import Loss
-from jfilt.core.models import like_state
-from jfilt.core.options import Scalar, check_callable
-from jfilt.optimizers.tempering import Renewal, particle_optimizer
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar, check_callable
+from jfilt.core.models.loss import Loss
+from jfilt.core.models.state_space import like_state
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import Resampler
+from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
 def pfso(

@@ -7,26 +7,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.covariance import variances
-from jfilt.core.inputs import PyTree
-from jfilt.core.options import as_size, check_choice, scalar_valued
-from jfilt.core.regression import Predict, Regression
-from jfilt.core.state import flatten, state_class, unflattener
-from jfilt.core.status import Status, status_if
+from jfilt.core.arguments.covariance import variances
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import as_size, check_choice, scalar_valued
+from jfilt.core.models.regression import Predict, Regression
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.states.state import flatten, state_class, unflattener
+from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite, select, when
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.optimizers.drift import Drift
-from jfilt.optimizers.kalman import prior_fields, with_batches
-from jfilt.optimizers.penalty import (
+from jfilt.optimizers.gaussian.drift import Drift
+from jfilt.optimizers.gaussian.regularizer_steps import (
     Penalty,
     Quadratic,
     expansion_point,
     explicit_step,
     implicit_step,
 )
-from jfilt.optimizers.states import RegressionState
-from jfilt.optimizers.sweep import Pauses, extended_sweep
+from jfilt.optimizers.gaussian.states import RegressionState
+from jfilt.optimizers.gaussian.step import prior_fields, with_batches
+from jfilt.optimizers.gaussian.unguarded_rows import Pauses, extended_sweep
 
 _DEFAULT_PERIOD = 512
 

@@ -8,14 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.cloud import Resampler, as_particle_count
-from jfilt.core.devices import Devices
-from jfilt.core.inputs import Batch, PyTree, as_data, as_rows, count_rows, shapes
-from jfilt.core.jitter import Jitter
-from jfilt.core.loss import Loss
-from jfilt.core.memory import check_state_fits
-from jfilt.core.options import (
+from jfilt.core.arguments.inputs import Batch, PyTree, as_data, as_rows, count_rows, shapes
+from jfilt.core.arguments.memory import check_state_fits
+from jfilt.core.arguments.options import (
     Scalar,
     as_key,
     as_positive,
@@ -23,11 +18,16 @@ from jfilt.core.options import (
     check_choice,
     scalar_valued,
 )
-from jfilt.core.status import Status
+from jfilt.core.models.loss import Loss
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.devices import Devices
+from jfilt.core.states.cloud import Resampler, as_particle_count
+from jfilt.core.states.status import Status
+from jfilt.core.updates.jitter import Jitter
 from jfilt.kernels.control import select
 from jfilt.kernels.keys import fused_split, standard_key
-from jfilt.optimizers.potential import as_rows_at_once, potential
-from jfilt.optimizers.samplers import Sampler, SamplersState
+from jfilt.optimizers.particle.loss_weights import as_rows_at_once, potential
+from jfilt.optimizers.particle.samplers import Sampler, SamplersState
 
 
 def psmco(

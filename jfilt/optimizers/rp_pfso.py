@@ -4,15 +4,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.cloud import ParticleState, Resampler
-from jfilt.core.inputs import PyTree
-from jfilt.core.loss import Loss
-from jfilt.core.options import Scalar, as_nonnegative
-from jfilt.core.state import flatten
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar, as_nonnegative
+from jfilt.core.models.loss import Loss
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.cloud import ParticleState, Resampler
+from jfilt.core.states.state import flatten
 from jfilt.kernels.keys import fused_key, fused_split
-from jfilt.optimizers.kernel_smoothing import as_shrinkage, scatter, smooth_cloud
-from jfilt.optimizers.tempering import Renewal, particle_optimizer
+from jfilt.optimizers.particle.kernel_smoothing import as_shrinkage, scatter, smooth_cloud
+from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
 def rp_pfso(

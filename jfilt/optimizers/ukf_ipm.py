@@ -1,14 +1,14 @@
 """UKF-IPM: nonlinear least squares without derivatives."""
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.belief import Outcome
-from jfilt.core.inputs import PyTree
-from jfilt.core.options import Scalar
-from jfilt.core.regression import Predict, Regression, Rows
-from jfilt.core.sigma_points import SigmaPoints
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.options import Scalar
+from jfilt.core.models.regression import Predict, Regression, Rows
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.belief import Outcome
+from jfilt.core.updates.sigma_points import SigmaPoints
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.optimizers.drift import Drift
-from jfilt.optimizers.kalman import kalman_optimizer
+from jfilt.optimizers.gaussian.drift import Drift
+from jfilt.optimizers.gaussian.step import kalman_optimizer
 
 
 def ukf_ipm(

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.gaussian_model import GaussianModel
-from jfilt.core.models import StateSpaceModel
-from jfilt.core.options import Scalar, as_key, as_positive, as_scalar, as_size
+from jfilt.core.arguments.options import Scalar, as_key, as_positive, as_scalar, as_size
+from jfilt.core.models.gaussian import GaussianModel
+from jfilt.core.models.state_space import StateSpaceModel
 from jfilt.kernels.gaussian import log_normal
 
 _TIME_STEP = 1e-3

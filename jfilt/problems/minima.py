@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.options import as_key, as_size
+from jfilt.core.arguments.options import as_key, as_size
 
 
 class Landscape(NamedTuple):

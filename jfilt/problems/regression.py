@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.options import Scalar, as_key, as_nonnegative, as_size
-from jfilt.core.prediction import Estimate
+from jfilt.core.arguments.options import Scalar, as_key, as_nonnegative, as_size
+from jfilt.core.running.prediction import Estimate
 from jfilt.kernels.linalg import matmul
 
 

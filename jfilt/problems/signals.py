@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jfilt.core.options import as_key, as_positive, as_size
+from jfilt.core.arguments.options import as_key, as_positive, as_size
 from jfilt.problems.series import Series
 
 

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilt.core.gaussian_model import GaussianModel, as_state_space
-from jfilt.core.models import StateSpaceModel
-from jfilt.core.options import Scalar
-from jfilt.filters.nudges import Nudge, NudgeContext, gradient_nudge
+from jfilt.core.arguments.options import Scalar
+from jfilt.core.models.gaussian import GaussianModel, as_state_space
+from jfilt.core.models.state_space import StateSpaceModel
+from jfilt.filters.particle.nudges import Nudge, NudgeContext, gradient_nudge
 from jfilt.kernels.linalg import matmul
 
 _STEP, _DEGREES = 0.04, 1.01

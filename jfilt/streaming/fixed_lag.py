@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.inputs import PyTree
-from jfilt.core.prediction import Estimate
-from jfilt.core.runners import run
-from jfilt.streaming.window import WindowState
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.prediction import Estimate
+from jfilt.core.running.runners import run
+from jfilt.streaming.gaussian.window_state import WindowState
 
 
 def fixed_lag(algo: Algorithm, state: WindowState, data: PyTree) -> Estimate:

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.gaussian_model import FlatModel, GaussianModel, as_state_space
-from jfilt.core.inputs import PyTree, is_traced, split_datum
-from jfilt.core.measurement import log_density
-from jfilt.core.state import flatten
+from jfilt.core.arguments.inputs import PyTree, is_traced, split_datum
+from jfilt.core.models.gaussian import FlatModel, GaussianModel, as_state_space
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.states.state import flatten
+from jfilt.core.updates.conditioning import log_density
 from jfilt.kernels.linalg import ldl
-from jfilt.streaming.online import Online
+from jfilt.streaming.gaussian.newton_step import Online
 
 
 def fixed_lag_smoother(

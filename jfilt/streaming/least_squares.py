@@ -6,19 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.algorithm import Algorithm, assemble
-from jfilt.core.inputs import PyTree, appended, as_data, between, float_type, shapes, single
-from jfilt.core.options import Scalar, as_nonnegative, as_size
-from jfilt.core.prediction import Estimate
-from jfilt.core.state import state_class
-from jfilt.core.status import Status, status_if
+from jfilt.core.arguments.inputs import (
+    PyTree,
+    appended,
+    as_data,
+    between,
+    float_type,
+    shapes,
+    single,
+)
+from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.prediction import Estimate
+from jfilt.core.states.state import state_class
+from jfilt.core.states.status import Status, status_if
 from jfilt.kernels import tridiagonal
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import nonzero, safe_sqrt
 from jfilt.kernels.total import Total
 from jfilt.kernels.tridiagonal import Link
-from jfilt.streaming.window import WindowState
+from jfilt.streaming.gaussian.window_state import WindowState
 
 
 @state_class

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from jfilt.core.algorithm import Algorithm
-from jfilt.core.inputs import as_params, shapes
-from jfilt.core.options import check_callable, scalar_valued
-from jfilt.streaming.online import FirstLoss, NewtonState, Online
+from jfilt.core.arguments.inputs import as_params, shapes
+from jfilt.core.arguments.options import check_callable, scalar_valued
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.streaming.gaussian.newton_step import FirstLoss, NewtonState, Online
 
 
 def newton_online(

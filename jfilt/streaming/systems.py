@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jfilt.core.inputs import as_data, float_type, shapes
+from jfilt.core.arguments.inputs import as_data, float_type, shapes
 from jfilt.kernels import tridiagonal
 
 

@@ -157,7 +157,7 @@ def test_rule_5_everyday_inputs_mean_their_floats(case):
 @pytest.mark.slow
 def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64, monkeypatch):
     # Differences at one seed cannot see the term for resampling, which has tests of its own.
-    monkeypatch.setattr("jfilt.core.cloud.slope_only", jnp.zeros_like)
+    monkeypatch.setattr("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
     gaps = np.ones((STEPS, 2))
     gaps[0], gaps[3, 0], gaps[4, 1] = np.nan, np.nan, np.nan
 

@@ -7,7 +7,7 @@ from scipy import special
 import jfilt
 from bench.cases import lorenz63
 from bench.filtering import bootstrap_and_nudged, nmse
-from jfilt.filters.nudges import NudgeContext
+from jfilt.filters.particle.nudges import NudgeContext
 from tests.helpers import close, replicate, within_errors
 
 # Every particle stands at 0 and then steps to 1.

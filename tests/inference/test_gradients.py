@@ -41,7 +41,7 @@ def test_the_averaged_gradient_is_the_exact_one(name):
 
 
 def test_that_takes_the_resampling_term(monkeypatch):
-    monkeypatch.setattr("jfilt.core.cloud.slope_only", jnp.zeros_like)
+    monkeypatch.setattr("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
     with pytest.raises(AssertionError):
         assert_unbiased("always")
 

@@ -1,0 +1,1 @@
+"""Turning what users hand in into arrays, or saying why not."""

@@ -1,0 +1,1 @@
+"""State-space and regression models, likelihoods and losses."""

@@ -1,0 +1,39 @@
+"""Draw a history from a model."""
+
+import jax
+from jax import Array, lax
+
+from jfilt.core.arguments.inputs import PyTree, as_data, as_params, cast_floats, count_rows
+from jfilt.core.arguments.options import as_key, as_size
+from jfilt.core.models.gaussian import GaussianModel, as_state_space
+from jfilt.core.models.state_space import StateSpaceModel, like_state, require
+
+
+def simulate(
+    model: StateSpaceModel | GaussianModel, key: Array, num_steps: int, inputs: PyTree = None
+) -> tuple[PyTree, PyTree]:
+    """The states x₁..x_T and the observations y₁..y_T, stacked, with T = `num_steps`.
+
+    `inputs` has one row u per step. Filter the result as `ys`, or as `(inputs, ys)`.
+
+    >>> import jax, jfilt
+    >>> model = jfilt.GaussianModel([0, 0], 1, [[1, 1], [0, 1]], 1, [1, 0], 1)
+    >>> xs, ys = jfilt.simulate(model, jax.random.key(0), 100)
+    >>> xs.shape, ys.shape
+    ((100, 2), (100,))
+    """
+    general, num_steps = as_state_space(model), as_size(num_steps, "num_steps", minimum=0)
+    observe = require(general.observe, "observe", "simulate")
+    inputs = as_data(inputs, "inputs")
+    if inputs is not None and (rows := count_rows(inputs, "inputs")) != num_steps:
+        raise ValueError(f"inputs must have num_steps = {num_steps} rows, got {rows}")
+    first_key, key = jax.random.split(as_key(key, "key"))
+    first = as_params(general.initial(first_key), "the result of initial")
+
+    def advance(x: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+        (move_key, observe_key), u = jax.random.split(row[0]), row[1]
+        x = like_state(general.transition(move_key, x, u), x, "transition")
+        return x, (x, observe(observe_key, x, u))
+
+    inputs = cast_floats(inputs, jax.tree.leaves(first)[0].dtype)
+    return lax.scan(advance, first, (jax.random.split(key, num_steps), inputs))[1]

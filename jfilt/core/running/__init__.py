@@ -1,0 +1,1 @@
+"""Algorithms, and the runners that take them through data."""

@@ -1,0 +1,69 @@
+"""Cut arrays, or a stream of ragged chunks, into pieces of one length."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jfilt.core.arguments.inputs import PyTree, as_data, between, count_rows, is_traced, shapes
+
+Piece = tuple[PyTree, int]  # data, and its number of rows
+
+
+def cut(data: PyTree, rows: int, size: int) -> Iterator[Piece]:
+    """The first `rows` rows, in pieces of `size` and a shorter last one."""
+    for start in range(0, rows, size):
+        stop = min(start + size, rows)
+        yield between(data, start, stop), stop - start
+
+
+def checked(chunks: Iterable[PyTree]) -> Iterator[Piece]:
+    """The chunks that have rows, each with rows shaped like the first one's."""
+    expected = None
+    for index, chunk in enumerate(chunks):
+        name = f"chunks[{index}]"
+        data = as_data(chunk, name)
+        if rows := count_rows(data, name):
+            found = shapes(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
+            expected = expected or found
+            if found != expected:
+                raise ValueError(f"{name} has rows of shape {found}, expected {expected} as before")
+            yield data, rows
+
+
+def regrouped(chunks: Iterator[Piece], size: int) -> Iterator[Piece]:
+    """Pieces of `size` rows and a shorter last one, which comes even if the source fails."""
+    held: list[PyTree] = []
+    count = 0
+    while True:
+        try:
+            data, rows = next(chunks)
+        except BaseException as stop:
+            if count:
+                yield joined(held), count
+            if isinstance(stop, StopIteration):
+                return
+            raise
+        held.append(jax.tree.map(_own_copy, data))  # a source may refill the buffer it yielded
+        count += rows
+        if count >= size:
+            data, whole = joined(held), count - count % size
+            yield from cut(data, whole, size)
+            held, count = [between(data, whole, count)], count - whole
+
+
+def _own_copy(leaf: Any) -> Any:
+    stays = is_traced(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf if stays else np.array(leaf)
+
+
+def joined(parts: list[PyTree]) -> PyTree:
+    """Pytrees end to end. Arrays on the host stay there."""
+
+    def join(*leaves: Any) -> Any:
+        on_host = all(isinstance(leaf, np.ndarray) for leaf in leaves)
+        return np.concatenate(leaves) if on_host else jnp.concatenate(leaves)
+
+    return parts[0] if len(parts) == 1 else jax.tree.map(join, *parts)

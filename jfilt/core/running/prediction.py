@@ -1,0 +1,75 @@
+"""Predictions with error bars."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jfilt.core.arguments.covariance import Covariance, variances
+from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows
+from jfilt.core.arguments.options import check_callable
+from jfilt.core.states.belief import BeliefState
+from jfilt.core.states.cloud import ParticleState
+from jfilt.core.states.state import flatten, per_member, unflattener
+from jfilt.core.updates.conditioning import linearize
+from jfilt.kernels.linalg import safe_sqrt
+
+
+class Estimate(NamedTuple):
+    """Values and their standard deviations, of one shape."""
+
+    estimate: PyTree
+    std: PyTree
+
+
+def predict(
+    state: BeliefState | ParticleState,
+    function: Callable[[Any, Any], Any],
+    xs: PyTree,
+    *,
+    noise_var: PyTree = 0.0,
+) -> Estimate:
+    """`function(state.estimate, x)` for each row x of `xs`, with its standard deviation.
+
+    With J its Jacobian and V the state's covariance, the variance is
+    `diag(J V Jᵀ) + noise_var`: exact for a linear function, and a first-order value otherwise.
+    For a cloud of particles, the weighted mean and variance of their own predictions are used.
+
+    Args:
+        state: The result of `fit`, or a state with a Gaussian belief or one cloud of particles.
+        function: `function(params, x)`: the fitted `predict`, or any other function of the
+            parameters. For `kf_ipm` with a vector of parameters it is `jnp.dot`.
+        xs: Inputs, one per row.
+        noise_var: With 0 the error bar is the curve's; with the noise's variance, a new
+            observation's.
+
+    >>> import jax.numpy as jnp, jfilt
+    >>> algo = jfilt.kf_ipm()
+    >>> state = algo.step(algo.init([0.0]), ([1.0], 3.0))
+    >>> forecast = jfilt.predict(state, jnp.dot, [[2.0]], noise_var=1.0)
+    >>> print(f"{forecast.estimate[0]:.2f} ± {forecast.std[0]:.2f}")
+    3.00 ± 1.73
+    """
+    if not isinstance(state, BeliefState | ParticleState):
+        raise TypeError(f"state must hold a Gaussian or particles, got {type(state).__name__}")
+    check_callable(function, "function")
+    noise, dtype = Covariance(noise_var, "noise_var"), jax.tree.leaves(state.estimate)[0].dtype
+    xs = cast_floats(as_data(xs, "xs"), dtype)
+    count_rows(xs, "xs")
+
+    def at(state: BeliefState | ParticleState, x: PyTree) -> Estimate:
+        def output(params: PyTree) -> PyTree:
+            return jax.tree.map(lambda value: jnp.asarray(value, dtype), function(params, x))
+
+        if isinstance(state, ParticleState):
+            outputs = state.replace(particles=jax.vmap(output)(state.particles))
+            value, spread = outputs.estimate, outputs.moments()[1]
+        else:
+            belief, unflatten = state.reported(), unflattener(state.mean)
+            _, jacobian = linearize(lambda flat: flatten(output(unflatten(flat))), belief.mean)
+            value, spread = output(unflatten(belief.mean)), belief.project(jacobian)
+        variance = jnp.sum(spread**2, axis=1) + variances(noise.over(value))
+        return Estimate(value, unflattener(value)(safe_sqrt(variance)))
+
+    return per_member(lambda one: jax.vmap(lambda x: at(one, x))(xs), state)

@@ -1,0 +1,204 @@
+"""Take an algorithm through data."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows, is_traced
+from jfilt.core.arguments.options import as_key, as_size, check_callable
+from jfilt.core.arguments.precision import warn_if_rounded
+from jfilt.core.running.algorithm import Algorithm, check_algorithm
+from jfilt.core.running.chunks import cut
+from jfilt.core.running.loop import Plan, Record, compiled_loop, shuffled
+from jfilt.core.running.pieces import MAX_PIECE_STEPS, drive, piece_steps, recut
+from jfilt.core.running.prediction import Estimate
+from jfilt.core.states.health import warn_if_unhealthy
+
+S = TypeVar("S")
+_BAR_UPDATES = 100
+
+
+def run(
+    algo: Algorithm,
+    state: S,
+    data: PyTree,
+    *,
+    record: Record | None = None,
+    every: int = 1,
+    passes: int = 1,
+    shuffle: Array | None = None,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> tuple[S, PyTree]:
+    """Step through the rows of `data`, as `algo.step` in a loop would, but compiled.
+
+    Args:
+        algo: The method.
+        state: Where to start: from `algo.init`, or from an earlier run.
+        data: `ys` or `(xs, ys)`, with one row per datum along the first axis.
+        record: A function of the state, whose values make up the trace.
+        every: Record after every `every`-th step.
+        passes: Times to go through the data. A Kalman-type optimizer counts each datum anew
+            on each pass, so several passes make its error bars falsely small: use `fit`.
+        shuffle: A key. With it, each pass takes the rows in an order of its own.
+        batch_size: Rows per step, handed over as a `Batch`. A pass's last batch may be shorter.
+        progress: Show a bar, and return to Python often enough for Ctrl-C to work.
+
+    Returns:
+        The last state, and the stacked records (`None` without `record`). Warns if any step
+        has failed.
+
+    >>> import jfilt
+    >>> algo = jfilt.kf_ipm()
+    >>> data = ([1, 1, 1], [2.0, 4.0, 6.0])
+    >>> state, trace = jfilt.run(algo, algo.init(0.0), data, record=lambda s: s.estimate)
+    >>> print(*(f"{estimate:.1f}" for estimate in trace))
+    1.0 2.0 3.0
+    """
+    plan = _plan(algo, record, every, batch_size)
+    passes = as_size(passes, "passes")
+    key = None if shuffle is None else as_key(shuffle, "shuffle")
+    if isinstance(data, Batch):
+        raise TypeError("data must be rows, got a Batch: pass its rows, and set batch_size")
+    data = as_data(data, "data")
+    rows = count_rows(data, "data")
+    warn_if_rounded(data)
+    state, trace = _run(algo, plan, state, data, rows, progress, passes, key)
+    warn_if_unhealthy(state)
+    return state, trace
+
+
+def run_stream(
+    algo: Algorithm,
+    state: S,
+    chunks: Iterable[PyTree],
+    *,
+    record: Record | None = None,
+    every: int = 1,
+    batch_size: int | None = None,
+    progress: bool = False,
+) -> tuple[S, PyTree]:
+    """`run` on data that arrive in chunks, which are read once and never held together.
+
+    Chunks may have any lengths. Batches and records run on across their borders, so the
+    result is that of `run` on the joined data. The device works while the next chunk is read.
+
+    If the source raises or the user interrupts, the exception goes on its way with the run so
+    far in `error.jfilt_result`, a pair `(state, trace)`. `state.count` says where to resume.
+
+    >>> import jfilt
+    >>> algo = jfilt.kf_ipm()
+    >>> chunks = iter([([1], [2.0]), ([1, 1], [4.0, 6.0])])
+    >>> state, _ = jfilt.run_stream(algo, algo.init(0.0), chunks)
+    >>> print(f"{state.estimate:.1f} from {state.count} rows")
+    3.0 from 3 rows
+    """
+    plan = _plan(algo, record, every, batch_size)
+    if not isinstance(chunks, Iterable):
+        raise TypeError(f"chunks must be an iterable of data, got {type(chunks).__name__}")
+    steps, pieces = recut(chunks, plan, MAX_PIECE_STEPS // 10 if progress else MAX_PIECE_STEPS)
+    plan = plan._replace(stride=math.gcd(plan.every, steps))
+    state, trace = drive(algo, plan, state, pieces, progress=progress)
+    warn_if_unhealthy(state)
+    return state, trace
+
+
+def iterate(
+    algo: Algorithm,
+    state: S,
+    data: PyTree,
+    num_steps: int,
+    *,
+    record: Record | None = None,
+    every: int = 1,
+    progress: bool = False,
+) -> tuple[S, PyTree]:
+    """`run` for `num_steps` steps that each get the same `data`.
+
+    >>> import jfilt
+    >>> algo = jfilt.ipm(lambda theta, target: (theta - target) ** 2 / 2)
+    >>> state, _ = jfilt.iterate(algo, algo.init(0.0), 8.0, 3)
+    >>> print(f"{state.estimate:.1f}")
+    7.0
+    """
+    plan = _plan(algo, record, every, None)._replace(repeat=True)
+    num_steps = as_size(num_steps, "num_steps", minimum=0)
+    state, trace = _run(algo, plan, state, as_data(data, "data"), num_steps, progress)
+    warn_if_unhealthy(state)
+    return state, trace
+
+
+def smooth(algo: Algorithm, state: Any, data: PyTree) -> Estimate:
+    """The `estimate` and `std` of frames 0 to T given all T data. Frame 0 is `state`'s own.
+
+    It keeps every step's belief, so its memory grows with the data. Warns if a step fails;
+    that step's frame repeats the one before it.
+
+    >>> import jfilt
+    >>> algo = jfilt.kalman_filter(jfilt.GaussianModel(0, 1, 1, 1, 1, 1))
+    >>> print(*(f"{x:.1f}" for x in jfilt.smooth(algo, algo.init(), [3.0]).estimate))
+    1.0 2.0
+    """
+    check_algorithm(algo)
+    if algo.smoother is None:
+        raise TypeError("algo must be a filter or a streaming solver, which have past frames")
+    data = as_data(data, "data")
+    if count_rows(data, "data") == 0:
+        return jax.tree.map(lambda leaf: leaf[None], Estimate(state.estimate, state.std))
+    warn_if_rounded(data)
+    last, smoothed = algo.smoother(state, data)
+    warn_if_unhealthy(last)
+    return smoothed
+
+
+def _plan(algo: Algorithm, record: Record | None, every: int, batch_size: int | None) -> Plan:
+    check_algorithm(algo)
+    if record is not None:
+        check_callable(record, "record")
+    batch_size = None if batch_size is None else as_size(batch_size, "batch_size")
+    return Plan(record, as_size(every, "every"), batch_size)
+
+
+def _run(
+    algo: Algorithm,
+    plan: Plan,
+    state: Any,
+    data: PyTree,
+    rows: int,
+    progress: bool,
+    passes: int = 1,
+    key: Array | None = None,
+) -> tuple[Any, PyTree]:
+    steps = plan.steps(rows)
+    stride = math.gcd(plan.every, steps) if passes > 1 else plan.every
+    if not (progress and _can_show_progress()):
+        if (size := max(rows, steps * passes)) >= 2**31:
+            raise ValueError(
+                f"a run takes fewer than 2**31 rows and steps, got {size:,}. Use run_stream or "
+                "progress=True, which go a piece at a time."
+            )
+        loop = compiled_loop(algo, plan._replace(stride=stride))
+        slots = steps * passes // plan.every
+        return loop(state, data, 0, key, rows=rows, passes=passes, slots=slots)
+    piece = piece_steps(plan, steps * passes // _BAR_UPDATES)
+    size = piece * plan.rows_per_step
+    if plan.repeat:
+        pieces = ((data, length) for _, length in cut(None, rows, size))
+    else:
+        orders = (data if key is None else shuffled(data, key, i, rows) for i in range(passes))
+        pieces = (part for ordered in orders for part in cut(ordered, rows, size))
+    plan = plan._replace(stride=math.gcd(stride, piece))
+    return drive(algo, plan, state, pieces, progress=True, total=rows * passes)
+
+
+def _can_show_progress() -> bool:
+    """False while a caller's `jit` or `scan` is being traced, when nothing runs yet."""
+    staged = is_traced(jax.device_put(jnp.zeros(())) + 0)
+    if staged:
+        warnings.warn("progress=True shows no bar inside jit or scan", stacklevel=4)
+    return not staged

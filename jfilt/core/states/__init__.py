@@ -1,0 +1,1 @@
+"""States: their beliefs and clouds, their status, and how they print."""

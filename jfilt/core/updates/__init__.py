@@ -1,0 +1,1 @@
+"""Conditioning on readings, sigma points and jitter."""

@@ -1,0 +1,1 @@
+"""What the Kalman and unscented filters share."""

@@ -1,0 +1,80 @@
+"""Smoothing for particle filters, by sampling paths backwards."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.core.arguments.inputs import PyTree, appended, cast_floats, split_pair
+from jfilt.core.arguments.options import scalar_valued
+from jfilt.core.models.state_space import StateSpaceModel, require
+from jfilt.core.running.algorithm import Step
+from jfilt.core.running.prediction import Estimate
+from jfilt.core.states.cloud import ParticleState, take
+from jfilt.kernels.keys import fused_key, fused_split
+from jfilt.kernels.resampling import systematic
+
+_PROPOSALS = 8
+
+
+def backward_sampler(model: StateSpaceModel, advance: Callable[..., Any]) -> Step:
+    """A smoother that draws N paths from the filter's clouds, last frame first.
+
+    A path at x picks its earlier particle with probability proportional to wⱼ p(x | xⱼ).
+    Computing those for every pair costs N². Instead each path starts at its true ancestor,
+    which already has that distribution, and takes a few Metropolis steps that keep it.
+    """
+
+    def smoother(state: ParticleState, data: PyTree) -> tuple[ParticleState, Estimate]:
+        density = require(model.transition_log_density, "transition_log_density", "smooth")
+        density = scalar_valued(density, "transition_log_density")
+
+        def forward(before: ParticleState, datum: PyTree) -> tuple[ParticleState, Any]:
+            after, ancestors, moved = advance(before, datum)
+            return after, (before, ancestors, moved, split_pair(datum)[0])
+
+        def backward(carry: Any, frame: Any) -> tuple[Any, Estimate]:
+            (key, chosen, later), (cloud, ancestors, moved, u) = carry, frame
+            key, draw_key = fused_split(key, 2)
+            transition = jax.vmap(lambda x, x_prev: density(x, x_prev, u))
+            earlier = _metropolis(
+                draw_key, cloud, ancestors[chosen], lambda xs: transition(later, xs)
+            )
+            chosen = jnp.where(moved, earlier, chosen)
+            paths = take(cloud.particles, chosen)
+            return (key, chosen, paths), _summary(key, paths)
+
+        last, frames = lax.scan(forward, state, cast_floats(data, state.ess.dtype))
+        # An index that no step uses, so that the paths are independent of a continued run.
+        key, draw_key = fused_split(last.key, 6)[4:]
+        chosen = systematic(draw_key, jnp.exp(lax.stop_gradient(last.log_weights)))
+        start = key, chosen, take(last.particles, chosen)
+        _, earlier = lax.scan(backward, start, frames, reverse=True)
+        return last, appended(earlier, Estimate(last.estimate, last.std))
+
+    return smoother
+
+
+def _metropolis(
+    key: Array, cloud: ParticleState, start: Array, log_density: Callable[[PyTree], Array]
+) -> Array:
+    """Independent Metropolis steps on the indices, proposing by the filter's weights."""
+    count, (pool_key, key) = len(start), fused_split(key, 2)
+    pool = systematic(pool_key, jnp.exp(lax.stop_gradient(cloud.log_weights)))
+
+    def step(now: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
+        pick_key, accept_key = map(fused_key, fused_split(key, 2))
+        proposed = pool[jax.random.randint(pick_key, (count,), 0, count, pool.dtype)]
+        value = log_density(take(cloud.particles, proposed))
+        accept = value - now[1] > -jax.random.exponential(accept_key, (count,), cloud.ess.dtype)
+        return (jnp.where(accept, proposed, now[0]), jnp.where(accept, value, now[1])), None
+
+    first = start, log_density(take(cloud.particles, start))
+    return lax.scan(step, first, fused_split(key, _PROPOSALS))[0][0]
+
+
+def _summary(key: Array, paths: PyTree) -> Estimate:
+    cloud = ParticleState.evenly_weighted(key, paths)
+    return Estimate(cloud.estimate, cloud.std)

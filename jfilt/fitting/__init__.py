@@ -1,0 +1,1 @@
+"""Layer 3: fitting a model to data, with error bars."""

@@ -1,0 +1,1 @@
+"""Damped Gauss-Newton passes over blocks of rows."""

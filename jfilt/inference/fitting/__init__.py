@@ -1,1 +1,0 @@
-"""`fit`: damped Gauss-Newton passes over blocks of rows."""

@@ -1,0 +1,1 @@
+"""What the Kalman-type optimizers share."""

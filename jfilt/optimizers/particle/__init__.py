@@ -1,0 +1,1 @@
+"""What the particle optimizers share."""

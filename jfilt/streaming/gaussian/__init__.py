@@ -1,0 +1,1 @@
+"""What the streaming solvers share: a window of frames, with a Gaussian belief about them."""
