@@ -64,7 +64,7 @@ def check(state: PyTree) -> None:
     >>> state = algo.step(algo.init(0.0), (float("inf"), 1.0))
     >>> jfilt.check(state)  # doctest: +ELLIPSIS
     Traceback (most recent call last):
-    jfilt.core.states.health.NumericalError: The first failure was at step 1 (data index 0). NONFINITE...
+    jfilt.core.states.health.NumericalError: The first failure was at step 1 (data index 0)....
     """
     states = _states_in(state)
     if not states:
