@@ -12,7 +12,7 @@ from jfilt.core.arguments.covariance import Covariance, draw
 from jfilt.core.arguments.inputs import PyTree, as_params
 from jfilt.core.arguments.options import as_key
 from jfilt.core.running.algorithm import Algorithm, check_algorithm
-from jfilt.core.states.belief import GaussianState
+from jfilt.core.states.belief import BeliefState
 from jfilt.core.states.cloud import ParticleState
 from jfilt.core.states.state import flatten, unflattener
 from jfilt.optimizers.particle.samplers import SamplersState
@@ -32,21 +32,24 @@ class AsOptaxState(NamedTuple):
 
 
 def as_optax(
-    algo: Algorithm, *, cov: PyTree = 1.0, key: Array | None = None
+    algo: Algorithm, *, cov: PyTree = None, key: Array | None = None, example: PyTree = None
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer as an optax transformation, whose `update` takes `data=` and ignores `grads`.
 
     Its updates are whole steps, to be applied as they are. `params` counts as the current
-    estimate, so a later transformation may clip a step and the belief moves along.
+    estimate, so a later transformation may clip a step and the belief moves along. With
+    `online_fit`, each update leads to the fit of all rows so far, wherever `params` are.
 
     `optax.MultiSteps` keeps only the last micro-batch's `data`: pass a `Batch` instead. Under
     `optax.partition`, `predict` sees only its own group of parameters.
 
     Args:
-        algo: Any Kalman-type or particle optimizer.
-        cov: The prior's covariance about the first `params`. A zero freezes a parameter,
-            unless jitter or process noise moves it.
+        algo: `online_fit`, or any Kalman-type or particle optimizer.
+        cov: The prior's covariance about the first `params`: by default 1, and no prior for
+            `online_fit`. A zero freezes a parameter, unless jitter or process noise moves it.
         key: For a particle optimizer.
+        example: One datum, for `online_fit`. Without it the belief is `None` until the first
+            update, which suits a Python loop but not `lax.scan`.
 
     Returns:
         A transformation with `update(grads, state, params, data=datum)`. Error bars and the
@@ -59,22 +62,26 @@ def as_optax(
     1.50 ± 0.71
     """
     check_algorithm(algo)
-    wanted = list(inspect.signature(algo.init).parameters)
+    wanted = inspect.signature(algo.init).parameters
     if not {"params", "sample_prior"} & set(wanted) or "data" in wanted:
         raise TypeError(f"algo must be an optimizer, got one with init({', '.join(wanted)})")
     if "key" in wanted:
         key = as_key(key, "key, which a particle optimizer needs,")
 
-    def init(params: PyTree) -> AsOptaxState:
-        mean = as_params(params)
+    if cov is None and not ("cov" in wanted and wanted["cov"].default is None):
+        cov = 1.0
 
+    def first_belief(mean: PyTree, example: PyTree) -> Any:
         def sample_prior(key: Array) -> PyTree:
             return unflattener(mean)(flatten(mean) + draw(key, Covariance(cov, "cov").over(mean)))
 
         offered = {"key": key, "params": mean, "cov": cov, "sample_prior": sample_prior}
-        return AsOptaxState(
-            algo.init(**{name: offered[name] for name in wanted if name in offered}), mean
-        )
+        offered["example"] = example
+        return algo.init(**{name: offered[name] for name in wanted if name in offered})
+
+    def init(params: PyTree) -> AsOptaxState:
+        mean, waits = as_params(params), "example" in wanted and example is None
+        return AsOptaxState(None if waits else first_belief(mean, example), mean)
 
     def update(
         grads: PyTree, state: AsOptaxState, params: PyTree = None, *, data: PyTree = None, **_: Any
@@ -85,8 +92,9 @@ def as_optax(
                 "no extra arguments, such as Flax's TrainState, use jfilt.scale_by_kalman."
             )
         current = optax.tree.cast_like(as_params(params), state.expected)
+        belief = first_belief(state.expected, data) if state.belief is None else state.belief
         belief = _step(
-            algo, _shifted(state.belief, optax.tree.sub(current, state.expected)), data, params
+            algo, _shifted(belief, optax.tree.sub(current, state.expected)), data, params
         )
         updates = optax.tree.sub(belief.estimate, current)
         return updates, AsOptaxState(belief, optax.apply_updates(current, updates))
@@ -109,6 +117,6 @@ def _shifted(state: Any, shift: PyTree) -> Any:
     if isinstance(state, SamplersState):
         return state.replace(samplers=_shifted(state.samplers, shift))
     name = "particles" if isinstance(state, ParticleState) else "estimate"
-    name = "mean" if isinstance(state, GaussianState) else name
+    name = "mean" if isinstance(state, BeliefState) else name
     moved = jax.tree.map(lambda a, b: a + jnp.broadcast_to(b, a.shape), getattr(state, name), shift)
     return state.replace(**{name: moved})

@@ -46,6 +46,11 @@ _ADVICE = {
         "the chain began where the posterior is zero, or one draw makes up half of it. Start "
         "inside the prior, and use more particles, a smaller proposal_cov or adapt_steps."
     ),
+    Status.INEXACT: (
+        "the summary of past rows no longer supports the error bars, so the estimate may be "
+        "further from the batch fit than they allow. Raise num_anchors or block_size, start "
+        "nearer the answer, or use fit, which reads the data again."
+    ),
 }
 
 

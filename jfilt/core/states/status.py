@@ -8,7 +8,10 @@ from jax import Array
 
 
 class Status(enum.IntFlag):
-    """The bits of `state.status`. Once set, a bit stays set."""
+    """The bits of `state.status`. Once set, a bit stays set.
+
+    Only `online_fit` takes back `INEXACT` and `NOT_CONVERGED`, which describe its latest estimate.
+    """
 
     OK = 0
     NONFINITE = 1
@@ -18,6 +21,7 @@ class Status(enum.IntFlag):
     WEIGHTS_VANISHED = 16
     UNDETERMINED = 32
     STUCK = 64
+    INEXACT = 128
 
 
 def status_if(condition: Array, bit: Status) -> Array:
