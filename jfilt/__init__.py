@@ -25,6 +25,7 @@ from jfilt.filters.nudged import nudged_filter
 from jfilt.filters.particle.nudges import gradient_nudge, random_search_nudge
 from jfilt.filters.unscented import unscented_filter
 from jfilt.fitting.fit import fit
+from jfilt.fitting.online_fit import online_fit
 from jfilt.inference.nested import nested_filter
 from jfilt.inference.pmmh import pmmh
 from jfilt.optimizers.ekf_ipm import ekf_ipm
@@ -72,6 +73,7 @@ __all__ = [
     "nested_filter",
     "newton_online",
     "nudged_filter",
+    "online_fit",
     "pfso",
     "pipg",
     "pmmh",

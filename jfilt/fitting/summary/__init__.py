@@ -1,0 +1,1 @@
+"""The past at a fixed size and still nonlinear, for `online_fit`."""

@@ -1,0 +1,111 @@
+"""Find the cost's minimum, and a working point near it that early rows cannot lead astray.
+
+Rows that leave a parameter open can send the minimum anywhere, and anchors chosen out there would
+be useless later. So the working point is on a leash: a prior about the start with heavy tails,
+which is left out of everything that is reported.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.fitting.summary.cost import Cost
+from jfilt.kernels import levenberg_marquardt
+from jfilt.kernels.control import select
+from jfilt.kernels.levenberg_marquardt import Local, Region
+from jfilt.kernels.linalg import epsilon, nonzero
+
+_SAMPLED_ROWS = 64
+_BENDS = 4.0  # a parameter's scale, in distances over which its slope changes by its own size
+_RESTART_EVERY = 16  # blocks
+_ROUGH_TOLERANCE, _ROUGH_EVALUATIONS, _MOST_EVALUATIONS = 1e-2, 40, 400
+
+
+class Leash(NamedTuple):
+    """The cost Σ log(1 + z²), where z is the way from `start` in units of `scale`."""
+
+    start: Array
+    scale: Array
+
+    def cost(self, point: Array) -> Array:
+        return 2 * jnp.sum(jnp.log(self.length(point) / self.scale))
+
+    def length(self, point: Array) -> Array:
+        return jnp.hypot(self.scale, point - self.start)
+
+    def tangents(self, point: Array) -> Array:
+        firmness = 2**0.5 / self.length(point)
+        return jnp.column_stack([jnp.diag(firmness), firmness * (point - self.start)])
+
+
+class Found(NamedTuple):
+    """A point, its cost on the leash, and a root of the curvature there."""
+
+    point: Array
+    cost: Array
+    root: Array
+    distance: Array
+
+
+def leash_for(cost: Cost) -> Leash:
+    """Each parameter's scale is the least that its start, its prior and the model suggest."""
+    start, ys = cost.prior.mean, jnp.concatenate([cost.summary.anchors.y, cost.block.y])
+    stride = -(-len(ys) // _SAMPLED_ROWS)
+    xs, ys = jax.tree.map(lambda leaf: leaf[::stride], (cost.xs, ys))
+
+    def largest(values: Array) -> Array:
+        return jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0), axis=(0, 1))
+
+    def slopes_at(point: Array) -> tuple[Array, tuple[Array, Array]]:
+        eta, slopes = cost.model.tangents(point, xs, len(ys))
+        return slopes, (eta, slopes)
+
+    bends, (eta, slopes) = jax.jacfwd(slopes_at, has_aux=True)(start)
+    has_link = cost.model.likelihood is not None and not cost.model.likelihood.has_scale
+    size = jnp.maximum(largest(eta), 1 if has_link else largest(ys))
+    slope, bend = largest(slopes), largest(jnp.diagonal(bends, axis1=2, axis2=3))
+    own = jnp.where(start == 0, size / slope, jnp.abs(start))
+    hints = jnp.stack([own, _BENDS * slope / bend, 2 * cost.prior.std])
+    scale = jnp.min(jnp.where(hints > 0, hints, jnp.inf), axis=0)
+    return Leash(start, jnp.where(jnp.isfinite(scale), scale, nonzero(jnp.max(jnp.abs(start)))))
+
+
+def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array) -> Found:
+    """The next working point, or else the minimum itself.
+
+    One search begins at the last working point. Now and then a second begins at the start, in
+    case the first is in the wrong valley, and a third slips the leash, in case that is too short.
+    """
+    blocks, eps = cost.summary.blocks, epsilon(leash.start)
+
+    def stage(now: tuple[Array, Found]) -> tuple[Array, Found]:
+        index, best = now
+        loose = index == 2
+        final, held = loose & to_report, (~loose).astype(best.cost.dtype)
+
+        def expand(point: Array) -> Local:
+            local = cost.local(cost.terms(point), held * leash.tangents(point))
+            return local._replace(cost=local.cost + held * leash.cost(point))
+
+        start = jnp.where(index == 1, leash.start, best.point)
+        end = levenberg_marquardt.minimize(
+            expand,
+            start,
+            Region(*box, 1 / leash.length(start)),
+            jnp.where(final, (1e3 * eps) ** 2, _ROUGH_TOLERANCE),
+            jnp.where(final, _MOST_EVALUATIONS, _ROUGH_EVALUATIONS),
+        )
+        value = end.local.cost + (1 - held) * leash.cost(end.point)
+        found = Found(end.point, value, end.local.root, end.axes.distance)
+        # A rival must win clearly, as the summary is best near the working point.
+        wins = final | (value < best.cost - 1 - end.local.rounding)
+        thorough = to_report | (blocks < _RESTART_EVERY) | (blocks % _RESTART_EVERY == 0)
+        thorough |= (index > 0) | ~(found.distance <= _ROUGH_TOLERANCE) | ~jnp.isfinite(value)
+        following = jnp.where(thorough, jnp.where(blocks == 0, jnp.maximum(index + 1, 2), index + 1), 3)
+        return following, select(wins, found, best)
+
+    point, never = cost.summary.point, jnp.array(jnp.inf, leash.start.dtype)
+    nothing = Found(point, never, jnp.diag(jnp.zeros_like(point)), never)
+    return lax.while_loop(lambda now: now[0] < 3, stage, (jnp.int32(0), nothing))[1]

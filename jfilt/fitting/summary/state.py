@@ -1,0 +1,131 @@
+"""What `online_fit` keeps: the latest rows whole, and a summary of all before them.
+
+With θ₀ the summary's point, u(θ) the anchors' residuals and ρ(θ) what their tangents at θ₀ miss,
+the squares of all past residuals add up to |root · [ρ(θ), θ - θ₀, 1]|².
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.states.partial_belief import PartialBelief
+from jfilt.core.states.state import state_class
+
+
+class Entries(NamedTuple):
+    """Single entries of past rows. `entry` says which of its row's entries each one is.
+
+    `centre` and `scale_var` are the prediction and the noise at which a likelihood other than the
+    Gaussian was turned into squares.
+    """
+
+    x: PyTree
+    y: Array
+    centre: Array
+    scale_var: Array
+    entry: Array
+
+
+class Probes(NamedTuple):
+    """A weighted sample of past entries, against which the summary is checked.
+
+    Attributes:
+        terms: Each one's residual as the summary has it, in the form of a row of its root.
+        fading: What forgetting has left of each one's weight.
+        importance: Each was kept with probability `importance / threshold`, or surely.
+        priority: Its importance over a uniform draw.
+    """
+
+    entries: Entries
+    terms: Array
+    fading: Array
+    importance: Array
+    priority: Array
+    threshold: Array
+
+    @property
+    def stands_for(self) -> Array:
+        """The number of entries that each represents."""
+        used = self.importance > 0
+        return jnp.where(used, jnp.maximum(self.threshold / jnp.where(used, self.importance, 1), 1), 0)
+
+
+class Tallies(NamedTuple):
+    """Sums over entries, each faded by forgetting.
+
+    Attributes:
+        size: Of the squares of the numbers whose differences are the residuals.
+        excess: The negative log-likelihood, less half the squared residuals.
+    """
+
+    entries: Array
+    size: Array
+    excess: Array
+
+
+class Summary(NamedTuple):
+    """`residuals` and `slopes` are the anchors' tangents at `point`."""
+
+    point: Array
+    anchors: Entries
+    residuals: Array
+    slopes: Array
+    root: Array
+    probes: Probes
+    tallies: Tallies
+    scale_var: Array
+    blocks: Array
+
+
+class Prior(NamedTuple):
+    """`root` is one of the precision. `fading` is what forgetting has left of that."""
+
+    mean: Array
+    root: Array
+    std: Array
+    log_det: Array
+    fading: Array
+
+    @property
+    def free(self) -> Array:
+        return self.std > 0
+
+
+class Block(NamedTuple):
+    """The latest `filled` rows. Beyond them, and in a broken row, y is NaN."""
+
+    x: PyTree
+    y: Array
+    filled: Array
+
+
+@state_class
+class OnlineFitState(PartialBelief):
+    """The fit of every row so far: read `estimate`, `std`, `cov` and `status`.
+
+    Attributes:
+        noise_var: As given or estimated; 1 for a likelihood that has none.
+        rss: The sum of squared residuals, in units of a given `noise_var`. Under another
+            likelihood, the sum of the squared scores over their variances.
+        dof: The observed entries, less the directions that they determine.
+        log_evidence: Laplace's approximation, with a flat prior where none is given.
+        inexactness: How far, in standard errors, the summary may have moved the estimate.
+    """
+
+    open_axes: Array
+    noise_var: PyTree
+    rss: Array
+    dof: Array
+    log_evidence: Array
+    inexactness: Array
+    prior: Prior
+    summary: Summary
+    block: Block
+
+    figures = ("noise_var",)
+
+    @property
+    def open_directions(self) -> Array:
+        return self.open_axes

@@ -1,0 +1,35 @@
+"""Derivatives of the results of searches, which cannot be traced back step by step."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jfilt.kernels.linalg import matmul
+
+T = TypeVar("T")
+
+
+def constant(compute: Callable[[], T]) -> T:
+    """`compute()`, with no derivative taken inside it, even in what it closes over."""
+    program, shapes = jax.make_jaxpr(compute, return_shape=True)()
+    leaves = jax.core.eval_jaxpr(program.jaxpr, lax.stop_gradient(program.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def as_minimum(gradient: Callable[[Array], Array], point: Array, root: Array) -> Array:
+    """`point`, with the derivatives that keep `gradient` zero there, to any order.
+
+    It moves only along the nonzero columns of `root`, a rough root of the inverse Hessian.
+    """
+    idle = jnp.all(root == 0, axis=0)
+
+    def slopes(move: Array) -> Array:
+        return jnp.where(idle, move, matmul(gradient(point + matmul(root, move)), root))
+
+    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(target)), target)
+
+    return point + matmul(root, lax.custom_root(slopes, jnp.zeros_like(point), lambda _, x: x, solve))
