@@ -38,9 +38,11 @@ def online_fit(
 
     def init(params: PyTree, example: PyTree, cov: PyTree = None) -> OnlineFitState:
         mean = as_params(params)
-        rows = regression.rows(mean, as_data(example, "example"))
-        row = rows.xs, rows.ys.reshape(len(rows.ys), -1)
-        noise = jax.tree.map(lambda a: jnp.asarray(a, rows.ys.dtype), np.inf if learns_noise else regression.noise.value)
+        def shaped(example):
+            rows = regression.rows(mean, example)
+            return rows.xs, rows.ys.reshape(len(rows.ys), -1)
+        row = jax.eval_shape(shaped, as_data(example, "example"))
+        noise = jax.tree.map(lambda a: jnp.asarray(a, row[1].dtype), np.inf if learns_noise else regression.noise.value)
         return empty_state(mean, cov, row, noise, num_anchors, max(block_size // row[1].shape[1], 1))
 
     def step(state: OnlineFitState, datum: PyTree) -> OnlineFitState:

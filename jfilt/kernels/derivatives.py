@@ -24,12 +24,10 @@ def as_minimum(gradient: Callable[[Array], Array], point: Array, root: Array) ->
 
     It moves only along the nonzero columns of `root`, a rough root of the inverse Hessian.
     """
-    idle = jnp.all(root == 0, axis=0)
+    idle = jnp.diag(jnp.all(root == 0, axis=0).astype(root.dtype))
 
-    def slopes(move: Array) -> Array:
-        return jnp.where(idle, move, matmul(gradient(point + matmul(root, move)), root))
+    def solve(hessian_times: Callable[[Array], Array], target: Array) -> Array:
+        whitened = matmul(root.T, jax.vmap(hessian_times, 1, 1)(root))
+        return matmul(root, jnp.linalg.solve(whitened + idle, matmul(target, root)))
 
-    def solve(linear: Callable[[Array], Array], target: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros_like(target)), target)
-
-    return point + matmul(root, lax.custom_root(slopes, jnp.zeros_like(point), lambda _, x: x, solve))
+    return lax.custom_root(gradient, point, lambda _, found: found, solve)

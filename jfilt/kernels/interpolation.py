@@ -1,39 +1,30 @@
-"""Write every row of a matrix as a combination of a few of them.
+"""Write each of many functions' values as a combination of their values at a few places.
 
-With a row for each input and a column for each sample of a family of functions, this is the
-empirical interpolation of Barrault, Maday, Nguyen and Patera.
+This is empirical interpolation, as in Barrault, Maday, Nguyen and Patera, with the places chosen
+by Gaussian elimination, as in Chaturantabut and Sorensen.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jfilt.kernels.linalg import matmul, nonzero, outer
+from jfilt.kernels.linalg import matmul
 
 
-def pivot(rows: Array, count: int, tolerance: float) -> tuple[Array, Array]:
-    """Choose rows one by one, each the furthest from the span of those before it.
+def interpolate(
+    values: Array, scales: Array, weights: Array, count: int, ridge: float
+) -> tuple[Array, Array]:
+    """Choose `count` columns, and fit every column by them.
 
-    Returns their indices, and a matrix that turns any row into the weights of its least-squares
-    fit by them. A choice that is nearer than `tolerance` to that span gets no weight.
+    `values` has a row for each function and a column for each place, and these matter as much as
+    their `scales` and `weights`. Returns `chosen` and `mix`, with values ≈ values[:, chosen] @ mix.
     """
-    size = rows.shape[1]
-
-    def choose(carry: Any, place: Array) -> tuple[Any, Array]:
-        rest, basis, recipes = carry
-        index = jnp.argmax(jnp.sum(rest**2, axis=1))
-        # Once more against the basis, or rounding would leave them far from orthogonal.
-        fresh = rest[index] - matmul(matmul(basis, rest[index]), basis)
-        length = jnp.linalg.norm(fresh)
-        factor = jnp.where(length > tolerance, 1 / nonzero(length), 0)
-        own = (jnp.arange(count, dtype=place.dtype) == place).astype(rows.dtype)
-        recipe = factor * (own - matmul(matmul(basis, rows[index]), recipes))
-        fresh *= factor
-        rest = rest - outer(matmul(rest, fresh), fresh)
-        return (rest, basis.at[place].set(fresh), recipes.at[place].set(recipe)), index
-
-    # Each row of `recipes` makes a row of the orthonormal `basis` from the chosen rows.
-    start = rows, jnp.zeros((count, size), rows.dtype), jnp.zeros((count, count), rows.dtype)
-    (_, basis, recipes), chosen = lax.scan(choose, start, jnp.arange(count, dtype=jnp.int32))
-    return chosen, matmul(basis.T, recipes)
+    sketch = np.random.default_rng(1).normal(size=(count, len(values)))
+    sketched = matmul(jnp.asarray(sketch, values.dtype) * scales[None, :], values)
+    # Pivoting over all the places keeps the entries of `mix` small.
+    chosen = lax.linalg.lu((sketched * weights[None, :]).T)[2][:count]
+    basis = scales[:, None] * values[:, chosen] * weights[None, chosen]
+    damped = jnp.concatenate([basis, ridge * jnp.eye(count, dtype=values.dtype)])
+    rotation, upper = jnp.linalg.qr(damped)
+    fit = matmul(jnp.linalg.inv(upper), rotation[: len(values)].T)
+    return chosen, matmul(weights[chosen, None] * fit * scales[None, :], values)

@@ -58,6 +58,9 @@ class Axes(NamedTuple):
         """The squared way to the minimum."""
         return jnp.sum(self.pull**2 / self.curvatures)
 
+    def step(self, damping: Array | float) -> Array:
+        return matmul(self.directions, self.pull / (self.curvatures + damping))
+
 
 class Search(NamedTuple):
     """The best `point` so far, what is known there, and the `trial` to evaluate next."""
@@ -143,7 +146,7 @@ def _axes(local: Local, metric: Array, movable: Array) -> Axes:
 def _with_trial(search: Search, region: Region) -> Search:
     """Of the step pressed into the box and the step cut short at its wall, the better."""
     damping = _damping(search.axes, search.radius)
-    step = matmul(search.axes.directions, search.axes.pull / (search.axes.curvatures + damping))
+    step = search.axes.step(damping)
     pressed = jnp.clip(search.point + step, region.lower, region.upper)
     wall = jnp.where(step > 0, region.upper, region.lower)
     room = jnp.where(step == 0, jnp.inf, (wall - search.point) / nonzero(step))

@@ -9,91 +9,93 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree, between
 from jfilt.core.models.likelihoods import StudentT
 from jfilt.fitting.summary.residuals import Model, student_scale
-from jfilt.fitting.summary.state import Block, Entries, OnlineFitState, Prior, Summary, Tallies
+from jfilt.fitting.summary.state import OnlineFitState, Prior, Rows, Summary, Tallies
 from jfilt.kernels.levenberg_marquardt import Local
 from jfilt.kernels.linalg import epsilon, matmul, triangular_root
 
 
 class Terms(NamedTuple):
-    """Everything about one point.
+    """Everything about one point. Tangents are rows of d slopes and then the value.
 
     Attributes:
-        anchors: Their residuals' tangents (K, d + 1): the slopes, and then the value.
-        features: The tangents of [ρ, θ - θ₀, 1].
-        latest: The tangents of the block's entries (B m, d + 1), not faded.
-        tangents: Those of the whole cost's residuals, faded.
-        centre: The block's predictions.
-        sizes: For each of its entries, what the residual's rounding is relative to.
+        rows: The anchors', and then the block's.
+        entries: The tangents of their residuals, with a row for each entry.
+        features: Those of [ρ, θ - θ₀, 1].
+        tangents: Those of the residuals whose squares make up the cost of all the data.
         tallies: Of the summary and the block together.
     """
 
     point: Array
-    anchors: Array
+    rows: Rows
+    entries: Array
     features: Array
-    latest: Array
     tangents: Array
-    centre: Array
-    sizes: Array
     scale_var: Array
     tallies: Tallies
 
     @property
     def squares(self) -> Array:
-        return jnp.sum(self.tangents[:, -1] ** 2)
+        return matmul(self.tangents[:, -1], self.tangents[:, -1])
 
 
 class Cost(NamedTuple):
-    """`xs` holds the anchors' inputs and then the block's. `fading` and `weights` are what
-    forgetting leaves of the summary and of each row of the block.
+    """`xs`, `ys` and `weights` are about the anchors' rows and then the block's.
+
+    Weights multiply residuals, as `fading` does those of the summary. An anchor's own is zero.
     """
 
     model: Model
     prior: Prior
     summary: Summary
-    block: Block
     xs: PyTree
-    fading: Array
+    ys: Array
     weights: Array
+    fading: Array
 
     @classmethod
     def of(cls, model: Model, state: OnlineFitState, forgetting: Array) -> "Cost":
-        block, anchors, rate = state.block, state.summary.anchors, jnp.log(forgetting)
+        block, anchors, rate = state.block, state.summary.anchors.rows, jnp.log(forgetting) / 2
+        xs, ys = joined((anchors.x, anchors.y), (block.x, block.y))
+        places = jnp.arange(len(ys), dtype=rate.dtype) - len(anchors.y)
         filled = block.filled.astype(rate.dtype)
-        ages = jnp.maximum(filled - 1 - jnp.arange(len(block.y), dtype=rate.dtype), 0)
-        xs = usable_inputs(*joined((anchors.x, anchors.y), (block.x, block.y)))
-        fading = jnp.exp(filled * rate / 2)
-        return cls(model, state.prior, state.summary, block, xs, fading, jnp.exp(ages * rate / 2))
+        weights = jnp.where(places < 0, 0, jnp.exp(rate * jnp.maximum(filled - 1 - places, 0)))
+        fading = jnp.exp(rate * filled)
+        return cls(model, state.prior, state.summary, usable_inputs(xs, ys), ys, weights, fading)
 
     @property
     def count(self) -> int:
-        return len(self.summary.residuals) + len(self.block.y)
+        return len(self.ys)
 
     @property
     def entry_weights(self) -> Array:
-        return jnp.where(jnp.isnan(self.block.y), 0, self.weights[:, None]).ravel()
+        return jnp.where(jnp.isnan(self.ys), 0, self.weights[:, None]).ravel()
+
+    @property
+    def anchor_places(self) -> Array:
+        return self.summary.anchors.places
 
     def terms(self, point: Array) -> Terms:
-        model, summary, ys, split = self.model, self.summary, self.block.y, len(self.summary.slopes)
-        both = model.tangents(point, self.xs, self.count)
-        eta, slopes = between(both, split)
+        model, summary, weights = self.model, self.summary, self.entry_weights
+        eta, slopes = model.tangents(point, self.xs, self.count)
         past = Tallies(*(self.fading**2 * tally for tally in summary.tallies))
         scale_var, scale_cost = self._scale(eta, past.entries)
-        anchors = entry_tangents(model, summary.anchors, *between(both, 0, split))
-        scales = jnp.full(len(ys), scale_var)
-        residuals, slopes = model.residual_tangents(eta, slopes, ys, eta, scales)
-        latest = jnp.concatenate([slopes, residuals[..., None]], axis=2).reshape(ys.size, -1)
-        features, weights = _features(summary, anchors, point), self.entry_weights
-        tangents = [self.fading * matmul(summary.root, features), weights[:, None] * latest]
-        sizes = model.sizes(eta, ys, scale_var).ravel()
-        sizes += jnp.sum(jnp.abs(latest[:, :-1] * point[None, :]), axis=1)
-        excess = jax.vmap(model.excess)(eta, ys, residuals, scales)
+        rows = Rows(self.xs, self.ys, eta, jnp.full(self.count, scale_var))
+        if model.likelihood is not None:  # the anchors stay as they were summarised
+            then, count = summary.anchors.rows, len(summary.slopes)
+            centre, scales = joined(then[2:], between(rows[2:], count))
+            rows = rows._replace(centre=centre, scale_var=scales)
+        entries = model.residual_tangents(eta, slopes, *rows[1:])
+        features = _features(summary, entries[self.anchor_places], point)
+        tangents = joined(self.fading * matmul(summary.root, features), weights[:, None] * entries)
+        sizes = model.sizes(eta, self.ys, scale_var).ravel()
+        sizes += matmul(jnp.abs(entries[:, :-1]), jnp.abs(point))
+        excess = jax.vmap(model.excess)(eta, self.ys, entries[:, -1].reshape(eta.shape), rows.scale_var)
         tallies = Tallies(
-            past.entries + jnp.sum(weights**2),
-            past.size + jnp.sum((weights * sizes) ** 2),
-            past.excess + scale_cost + jnp.sum(self.weights**2 * excess),
+            past.entries + matmul(weights, weights),
+            past.size + matmul(weights**2, sizes**2),
+            past.excess + scale_cost + matmul(self.weights**2, excess),
         )
-        whole = jnp.concatenate(tangents)
-        return Terms(point, anchors, features, latest, whole, eta, sizes, scale_var, tallies)
+        return Terms(point, rows, entries, features, tangents, scale_var, tallies)
 
     @property
     def learns_variance(self) -> bool:
@@ -141,7 +143,7 @@ class Cost(NamedTuple):
         student, past = self.model.likelihood, self.summary.scale_var
         if not (self.model.learns_noise and isinstance(student, StudentT)):
             return jnp.ones_like(past), jnp.zeros_like(past)
-        return student_scale(student, eta, self.block.y, self.weights**2, past, past_entries)
+        return student_scale(student, eta, self.ys, self.weights**2, past, past_entries)
 
 
 def _features(summary: Summary, anchors: Array, point: Array) -> Array:
@@ -152,14 +154,9 @@ def _features(summary: Summary, anchors: Array, point: Array) -> Array:
     return jnp.concatenate([curved, straight])
 
 
-def entry_tangents(model: Model, entries: Entries, eta: Array, slopes: Array) -> Array:
-    """The slopes and the value of each entry's residual, given those of its row's prediction."""
-    values, slopes = model.residual_tangents(eta, slopes, entries.y, entries.centre, entries.scale_var)
-    return own_entry(jnp.concatenate([slopes, values[..., None]], axis=2), entries.entry)
-
-
-def own_entry(rows: Array, entry: Array) -> Array:
-    return rows[:, 0] if rows.shape[1] == 1 else rows[jnp.arange(len(rows)), entry]
+def column_sums(matrix: Array) -> Array:
+    """On a CPU, a product is many times faster than a sum along a short axis."""
+    return matmul(jnp.ones(len(matrix), matrix.dtype), matrix)
 
 
 def joined(*parts: PyTree) -> PyTree:

@@ -1,7 +1,7 @@
 """Check the summary against a sample of the entries that it stands for.
 
-The sample is drawn as in Duffield, Lund and Thorup's priority sampling. It favours entries that
-moved the fit when they came, as those were summarised furthest from where it ends.
+The sample favours entries that moved the fit when they came, as those were summarised furthest
+from where it ends.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.fitting.summary.cost import Cost, Terms, entry_tangents, joined, usable_inputs, where_rows
+from jfilt.fitting.summary.cost import Cost, Terms, usable_inputs, where_rows
 from jfilt.fitting.summary.state import Entries, Probes
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
-_GOLDEN = np.uint32(2654435769)  # 2³² over the golden ratio, whose multiples spread evenly
+_GOLDEN = np.uint32(2654435769)  # 2³² over the golden ratio
 
 
 class Errors(NamedTuple):
@@ -25,41 +25,38 @@ class Errors(NamedTuple):
     variance: Array
 
 
-def take(old: Entries, cost: Cost, terms: Terms, indices: Array) -> Entries:
-    """Of the `old` entries followed by the block's, those at `indices`."""
-    block, count = cost.block, len(old.y)
-    row, entry = jnp.divmod(jnp.maximum(indices - count, 0), block.y.shape[1])
-    x, y, centre = jax.tree.map(lambda leaf: leaf[row], (block.x, block.y, terms.centre))
-    new = Entries(x, y, centre, jnp.full(len(row), terms.scale_var), entry.astype(jnp.int32))
-    kept = jax.tree.map(lambda leaf: leaf[jnp.minimum(indices, count - 1)], old)
-    return where_rows(indices < count, kept, new)
-
-
 def resample(old: Probes, cost: Cost, terms: Terms, latest: Array, leverage: Array) -> Probes:
-    """The sample once the block has joined it. `latest` has the `terms` of its entries."""
-    weights, count, fading = cost.entry_weights, len(old.terms), cost.fading**2
+    """The sample once the block has joined it. `latest` has its entries' `terms` as columns."""
+    weights, count = cost.entry_weights, len(old.terms)
     typical = len(terms.point) * weights**2 / nonzero(terms.tallies.entries)
-    importance = lax.stop_gradient(jnp.minimum(leverage, 1) + typical)
-    place = cost.summary.blocks.astype(jnp.uint32) * np.uint32(len(weights))
-    place += jnp.arange(1, len(weights) + 1, dtype=jnp.uint32)
-    uniform = ((place * _GOLDEN).astype(weights.dtype) + 1) / 2.0**32
-    both = joined(
-        (old.terms, cost.fading * old.fading, fading * old.importance, fading * old.priority),
-        (latest, weights, importance, importance / uniform),
-    )
-    order = lax.top_k(lax.stop_gradient(both[-1]).astype(jnp.float32), count + 1)[1]
-    threshold = jnp.maximum(fading * old.threshold, both[-1][order[-1]])
-    kept = [part[order[:-1]] for part in both]
-    return lax.stop_gradient(Probes(take(old.entries, cost, terms, order[:-1]), *kept, threshold))
+    importance = jnp.minimum(leverage, 1) + typical
+    # Each probe is drawn from a run of neighbouring entries, and from those that it stood for.
+    runs = jnp.pad(importance, (0, -len(importance) % count)).reshape(count, -1)
+    passed = matmul(runs, np.triu(np.ones((runs.shape[1],) * 2, runs.dtype)))
+    total = cost.fading**2 * old.total + passed[:, -1]
+    draws = total * _uniform(cost.summary.blocks, count).astype(total.dtype)
+    within = jnp.argmax(passed > draws[:, None], axis=1)
+    places = jnp.minimum(np.arange(count) * runs.shape[1] + within, len(importance) - 1)
+    new = terms.rows.entries(places), latest[:, places].T, weights[places], importance[places]
+    kept = old.entries, old.terms, cost.fading * old.fading, cost.fading**2 * old.importance
+    return lax.stop_gradient(Probes(*where_rows(draws < passed[:, -1], new, kept), total))
+
+
+def _uniform(block: Array, count: int) -> Array:
+    """Numbers in [0, 1) that look random, and depend only on the block's place in the stream."""
+    bits = block.astype(jnp.uint32) * np.uint32(count) + np.arange(1, count + 1, dtype=np.uint32)
+    for _ in range(3):
+        bits = (bits ^ (bits >> 16)) * _GOLDEN
+    return (bits >> 8).astype(jnp.float32) / 2**24
 
 
 def errors(cost: Cost, terms: Terms, root: Array) -> Errors:
     """What the summary gets wrong at the terms' point, where `root` is one of the covariance."""
     probes, model, sigma = cost.summary.probes, cost.model, jnp.sqrt(cost.unit(terms))
-    entries, count = probes.entries, len(probes.terms)
-    eta, slopes = model.tangents(terms.point, usable_inputs(entries.x, entries.y), count)
-    now = entries._replace(centre=eta, scale_var=jnp.full(count, terms.scale_var))
-    exact = probes.fading[:, None] * entry_tangents(model, now, eta, slopes)
+    rows, count = probes.entries.rows, len(probes.terms)
+    eta, slopes = model.tangents(terms.point, usable_inputs(rows.x, rows.y), count)
+    exact = model.residual_tangents(eta, slopes, rows.y, eta, jnp.full(count, terms.scale_var))
+    exact = probes.fading[:, None] * exact[probes.entries.places]
     exact, rough = (cost.fading / sigma * t for t in (exact, matmul(probes.terms, terms.features)))
     (exact_slopes, exact), (rough_slopes, rough) = (
         (matmul(tangents[:, :-1], root), tangents[:, -1]) for tangents in (exact, rough)
@@ -69,7 +66,8 @@ def errors(cost: Cost, terms: Terms, root: Array) -> Errors:
     rough = exact + jnp.sign(rough - exact) * jnp.maximum(jnp.abs(rough - exact) - rounding, 0)
 
     # Each entry pulls the estimate, and the pulls' errors may share a direction or cancel.
-    pulls, weights = exact[:, None] * exact_slopes - rough[:, None] * rough_slopes, probes.stands_for
+    weights = jnp.where(probes.importance > 0, probes.total / probes.importance, 0)
+    pulls = exact[:, None] * exact_slopes - rough[:, None] * rough_slopes
     squares = jnp.sum(pulls**2, axis=1)
     scattered = matmul(weights, squares)
     shared = jnp.sum(matmul(weights, pulls) ** 2) - matmul(weights**2, squares)

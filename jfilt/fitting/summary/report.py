@@ -15,44 +15,44 @@ from jfilt.fitting.summary.state import OnlineFitState
 from jfilt.kernels.control import select
 from jfilt.kernels.derivatives import as_minimum, constant
 from jfilt.kernels.levenberg_marquardt import Inverse, Region, invert
-from jfilt.kernels.linalg import epsilon, matmul, triangular_root
+from jfilt.kernels.linalg import epsilon, matmul, nonzero, triangular_root
 
 PASSING = int(Status.INEXACT | Status.NOT_CONVERGED)  # bits about the latest estimate alone
 _MOST_ERROR, _MOST_VARIANCE_ERROR = 0.2, 0.2
+_MOST_DISTANCE, _MOST_VALLEY = 0.1, 100.0  # squared standard errors still to go
 
 
 def report(state: OnlineFitState, cost: Cost, found: Found, box: tuple[Array, Array]) -> OnlineFitState:
-    free, dtype = cost.prior.free, found.point.dtype
     inside = (box[0] < found.point) & (found.point < box[1])
     point = as_minimum(cost.gradient, found.point, invert(found.root, inside).root)
-    terms = cost.terms(point)
-    rough = invert(found.root, free)
-    dof = terms.tallies.entries - rough.rank
-    blind = jnp.array(cost.model.learns_noise) & ~(dof > 0)
-    unit = cost.unit(terms)
-    if cost.learns_variance:
-        unit = unit * cost.freedom(terms) / jnp.where(blind, 1, dof)
-    data = jnp.where(blind, 0, terms.tangents[:, :-1] / jnp.sqrt(unit))
-    slopes = jnp.concatenate([data, cost.prior_tangents(point)[:, :-1]])
+    terms, free = cost.terms(point), cost.prior.free
+    # With no rows to spare, the noise might be anything, and so the rows say nothing.
+    blind = cost.model.learns_noise & ~(terms.tallies.entries > jnp.sum(free, dtype=point.dtype))
+    slopes = cost.posterior_tangents(terms._replace(tangents=jnp.where(blind, 0, terms.tangents)))[:, :-1]
     rough = constant(lambda: invert(triangular_root(slopes.T), free))
-    inverse = _refined(rough, slopes)
+    inverse, dof = _refined(rough, slopes), terms.tallies.entries - rough.rank
+    # Open directions use up no rows.
+    spared = jnp.where(blind, 1, cost.freedom(terms) / nonzero(dof)) if cost.learns_variance else 1.0
     errors = constant(lambda: probes.errors(cost, terms, rough.root))
-    sound = jnp.isfinite(found.cost)
-    inexact = ~((errors.estimate < _MOST_ERROR) & (errors.variance < _MOST_VARIANCE_ERROR))
-    grain = 16 * epsilon(point) ** 2 * terms.tallies.size / unit
-    unsettled = ~blind & (found.distance > 0.01 + grain)
-    status = status_if(inexact, Status.INEXACT) | status_if(unsettled, Status.NOT_CONVERGED)
+    # A parameter that is vague and still on its way has its minimum at infinity.
+    runaway = jnp.linalg.norm(rough.root, axis=1) > found.pace
+    open_axes = jnp.where(jnp.any(runaway), jnp.diag((runaway | jnp.any(rough.open_axes != 0, axis=1)).astype(point.dtype)), rough.open_axes)
+    exact = (errors.estimate < _MOST_ERROR) & (errors.variance < _MOST_VARIANCE_ERROR)
+    grain = 16 * epsilon(point) ** 2 * terms.tallies.size / cost.unit(terms)
+    settled = found.distance < grain + jnp.where(jnp.any(runaway), _MOST_VALLEY, _MOST_DISTANCE)
+    status = status_if(~exact | ~jnp.isfinite(found.cost), Status.INEXACT)
+    status |= status_if(~(settled | blind), Status.NOT_CONVERGED)
     noise_var = state.noise_var
     if cost.model.learns_noise:
-        noise_var = jnp.where(blind, jnp.inf, unit * terms.scale_var)
+        noise_var = jnp.where(blind, jnp.inf, cost.unit(terms) * spared * terms.scale_var)
     return state.replace(
         mean=unflattener(state.mean)(point),
-        root=inverse.root,
-        open_axes=inverse.open_axes,
+        root=inverse.root * spared**0.5,
+        open_axes=open_axes,
         noise_var=noise_var,
         rss=terms.squares,
-        dof=dof,
-        log_evidence=jnp.where(blind, 0, _log_evidence(cost, terms, unit, inverse)),
+        dof=jnp.maximum(dof, 0),
+        log_evidence=jnp.where(blind, 0, _log_evidence(cost, terms, inverse)),
         inexactness=errors.estimate,
         status=state.status | status,
     )
@@ -66,8 +66,8 @@ def _refined(rough: Inverse, slopes: Array) -> Inverse:
     return rough._replace(root=root, log_det=rough.log_det + 2 * jnp.sum(jnp.log(jnp.diag(lower))))
 
 
-def _log_evidence(cost: Cost, terms: Terms, unit: Array, inverse: Inverse) -> Array:
-    prior, tallies = cost.prior, terms.tallies
+def _log_evidence(cost: Cost, terms: Terms, inverse: Inverse) -> Array:
+    prior, tallies, unit = cost.prior, terms.tallies, cost.unit(terms)
     misfit = terms.squares / unit + tallies.entries * jnp.log(unit) + 2 * tallies.excess
     misfit += jnp.sum(cost.prior_tangents(terms.point)[:, -1] ** 2)
     known = jnp.sum(prior.free & jnp.isfinite(prior.std), dtype=unit.dtype)

@@ -53,8 +53,8 @@ class Model(NamedTuple):
 
     def residual_tangents(
         self, eta: Array, slopes: Array, y: Array, centre: Array, scale_var: Array
-    ) -> tuple[Array, Array]:
-        """`residual` and its Jacobian for n rows, given those of η."""
+    ) -> Array:
+        """For each entry of n rows, its residual's slopes and then its value, given those of η."""
 
         def one(eta: Array, slopes: Array, *row: Array) -> tuple[Array, Array]:
             def along(change: Array) -> tuple[Array, Array]:
@@ -62,7 +62,8 @@ class Model(NamedTuple):
 
             return jax.vmap(along, 1, (None, 1))(slopes)
 
-        return jax.vmap(one)(eta, slopes, y, centre, scale_var)
+        values, slopes = jax.vmap(one)(eta, slopes, y, centre, scale_var)
+        return jnp.concatenate([slopes, values[..., None]], axis=2).reshape(y.size, -1)
 
     def excess(self, eta: Array, y: Array, residual: Array, scale_var: Array) -> Array:
         """One row's negative log-likelihood, less half its squared residuals about η."""

@@ -19,6 +19,7 @@ from jfilt.kernels.linalg import epsilon, nonzero
 
 _SAMPLED_ROWS = 64
 _BENDS = 4.0  # a parameter's scale, in distances over which its slope changes by its own size
+_RUNAWAY = 0.01
 _RESTART_EVERY = 16  # blocks
 _ROUGH_TOLERANCE, _ROUGH_EVALUATIONS, _MOST_EVALUATIONS = 1e-2, 40, 400
 
@@ -41,19 +42,28 @@ class Leash(NamedTuple):
 
 
 class Found(NamedTuple):
-    """A point, its cost on the leash, and a root of the curvature there."""
+    """A point, its cost on the leash, and a root of the curvature there.
+
+    `distance` is the squared way still to go, in standard errors. `pace` is for each parameter
+    its size, or infinity unless the next step would change it by much of that.
+    """
 
     point: Array
     cost: Array
     root: Array
     distance: Array
+    pace: Array
+
+    @classmethod
+    def nothing(cls, point: Array) -> "Found":
+        never = jnp.array(jnp.inf, point.dtype)
+        return cls(point, never, jnp.zeros((len(point),) * 2, point.dtype), never, point)
 
 
 def leash_for(cost: Cost) -> Leash:
     """Each parameter's scale is the least that its start, its prior and the model suggest."""
-    start, ys = cost.prior.mean, jnp.concatenate([cost.summary.anchors.y, cost.block.y])
-    stride = -(-len(ys) // _SAMPLED_ROWS)
-    xs, ys = jax.tree.map(lambda leaf: leaf[::stride], (cost.xs, ys))
+    start, stride = cost.prior.mean, -(-cost.count // _SAMPLED_ROWS)
+    xs, ys = jax.tree.map(lambda leaf: leaf[::stride], (cost.xs, cost.ys))
 
     def largest(values: Array) -> Array:
         return jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0), axis=(0, 1))
@@ -98,14 +108,15 @@ def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array)
             jnp.where(final, _MOST_EVALUATIONS, _ROUGH_EVALUATIONS),
         )
         value = end.local.cost + (1 - held) * leash.cost(end.point)
-        found = Found(end.point, value, end.local.root, end.axes.distance)
+        size = jnp.maximum(leash.length(end.point), jnp.abs(end.point))
+        pace = jnp.where(jnp.abs(end.axes.step(0.0)) > _RUNAWAY * size, size, jnp.inf)
+        found = Found(end.point, value, end.local.root, end.axes.distance, pace)
         # A rival must win clearly, as the summary is best near the working point.
-        wins = final | (value < best.cost - 1 - end.local.rounding)
+        wins = (final & jnp.isfinite(value)) | (value < best.cost - 1 - end.local.rounding)
         thorough = to_report | (blocks < _RESTART_EVERY) | (blocks % _RESTART_EVERY == 0)
         thorough |= (index > 0) | ~(found.distance <= _ROUGH_TOLERANCE) | ~jnp.isfinite(value)
         following = jnp.where(thorough, jnp.where(blocks == 0, jnp.maximum(index + 1, 2), index + 1), 3)
         return following, select(wins, found, best)
 
-    point, never = cost.summary.point, jnp.array(jnp.inf, leash.start.dtype)
-    nothing = Found(point, never, jnp.diag(jnp.zeros_like(point)), never)
-    return lax.while_loop(lambda now: now[0] < 3, stage, (jnp.int32(0), nothing))[1]
+    first = jnp.int32(0), Found.nothing(cost.summary.point)
+    return lax.while_loop(lambda now: now[0] < 3, stage, first)[1]

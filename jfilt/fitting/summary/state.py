@@ -6,7 +6,9 @@ the squares of all past residuals add up to |root · [ρ(θ), θ - θ₀, 1]|².
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
@@ -14,18 +16,33 @@ from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.state import state_class
 
 
-class Entries(NamedTuple):
-    """Single entries of past rows. `entry` says which of its row's entries each one is.
-
-    `centre` and `scale_var` are the prediction and the noise at which a likelihood other than the
-    Gaussian was turned into squares.
+class Rows(NamedTuple):
+    """`centre` and `scale_var` are the prediction and the noise about which a likelihood other
+    than the Gaussian was turned into squares.
     """
 
     x: PyTree
     y: Array
     centre: Array
     scale_var: Array
+
+    def entries(self, places: Array) -> "Entries":
+        """Those at the given places of the flattened y."""
+        row, entry = jnp.divmod(places.astype(jnp.int32), self.y.shape[1])
+        return Entries(jax.tree.map(lambda leaf: leaf[row], self), entry)
+
+
+class Entries(NamedTuple):
+    """One entry of each of some rows."""
+
+    rows: Rows
     entry: Array
+
+    @property
+    def places(self) -> Array:
+        """Where they are in the flattened y."""
+        count, width = self.rows.y.shape
+        return np.arange(0, count * width, width, np.int32) + (self.entry if width > 1 else 0)
 
 
 class Probes(NamedTuple):
@@ -34,22 +51,14 @@ class Probes(NamedTuple):
     Attributes:
         terms: Each one's residual as the summary has it, in the form of a row of its root.
         fading: What forgetting has left of each one's weight.
-        importance: Each was kept with probability `importance / threshold`, or surely.
-        priority: Its importance over a uniform draw.
+        importance: Each one's own, and `total` that of all the entries that it was drawn from.
     """
 
     entries: Entries
     terms: Array
     fading: Array
     importance: Array
-    priority: Array
-    threshold: Array
-
-    @property
-    def stands_for(self) -> Array:
-        """The number of entries that each represents."""
-        used = self.importance > 0
-        return jnp.where(used, jnp.maximum(self.threshold / jnp.where(used, self.importance, 1), 1), 0)
+    total: Array
 
 
 class Tallies(NamedTuple):

@@ -1,6 +1,7 @@
 """Take rows into the block, fold it each time it fills, and report once at the end."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +9,16 @@ from jax import Array, lax
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.status import Status, status_if
-from jfilt.fitting.summary.cost import Cost, where_rows
+from jfilt.fitting.summary.cost import Cost, column_sums, where_rows
 from jfilt.fitting.summary.fold import fold
 from jfilt.fitting.summary.report import PASSING, report
 from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.search import Found, leash_for, search
 from jfilt.fitting.summary.state import Block, OnlineFitState
-from jfilt.kernels.control import when
+from jfilt.kernels.control import anywhere
 from jfilt.kernels.derivatives import constant
+
+T = TypeVar("T")
 
 
 class _Progress(NamedTuple):
@@ -48,25 +51,35 @@ def sweep(
         found = constant(lambda: search(cost, leash, box, ~full))
 
         def folded(state: OnlineFitState) -> OnlineFitState:
-            return state.replace(
-                summary=fold(cost, found.point, found.root, leash, box),
-                prior=state.prior._replace(fading=state.prior.fading * cost.fading),
-                block=Block(state.block.x, jnp.full_like(state.block.y, jnp.nan), jnp.int32(0)),
-            )
+            summary = fold(cost, found.point, found.root, leash, box)
+            return state.replace(summary=summary, prior=state.prior._replace(fading=state.prior.fading * cost.fading))
 
-        return _Progress(when(full, folded, state), found, now.taken + more, ~full)
+        # Should rows have no point in common at which they are all finite, the block is lost.
+        state = _when(full & jnp.isfinite(found.cost), folded, state)
+        lost = status_if(full & ~jnp.isfinite(found.cost), Status.NONFINITE)
+        block = state.block
+        block = Block(block.x, jnp.where(full, jnp.nan, block.y), block.filled % size)
+        state = state.flag(lost, state.count - 1).replace(block=block)
+        return _Progress(state, found, now.taken + more, ~full)
 
-    point, zero = state.summary.point, jnp.zeros_like(forgetting)
-    found = Found(point, zero, jnp.diag(jnp.zeros_like(point)), zero)
     state = state.replace(status=state.status & ~PASSING)
     # A loop of fixed length, which skips the rounds that it does not need, has derivatives.
     end, _ = lax.scan(
-        lambda now, _: (when(~now.finished, one_round, now), None),
-        _Progress(state, found, jnp.int32(0), jnp.array(False)),
+        lambda now, _: (_when(~now.finished, one_round, now), None),
+        _Progress(state, Found.nothing(state.summary.point), jnp.int32(0), jnp.array(False)),
         length=(len(rows[1]) - 1) // size + 2,
     )
     cost = Cost.of(model, end.state, forgetting)
     return report(end.state, cost, lax.stop_gradient(end.found), box)
+
+
+def _when(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`control.when`, but with nothing to compile for each array outside `vmap`."""
+
+    def each() -> T:
+        return lax.cond(condition, change, lambda same: same, value)
+
+    return lax.cond(anywhere(condition), each, lambda: value)
 
 
 def _filled(
@@ -88,6 +101,6 @@ def _filled(
 def _is_usable(model: Model, point: Array, xs: PyTree, ys: Array) -> Array:
     """Which rows have a finite cost and slope at the point."""
     eta, slopes = model.tangents(point, xs, len(ys))
-    residuals, slopes = model.residual_tangents(eta, slopes, ys, eta, jnp.ones(len(ys), ys.dtype))
-    sizes = jnp.sum(residuals**2, axis=1) + jnp.sum(slopes**2, axis=(1, 2))
+    tangents = model.residual_tangents(eta, slopes, ys, eta, jnp.ones(len(ys), ys.dtype))
+    sizes = column_sums(tangents.reshape(len(ys), -1).T ** 2)
     return jnp.isfinite(sizes) & ~jnp.any(jnp.isinf(ys), axis=1)
