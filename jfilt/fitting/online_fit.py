@@ -2,20 +2,22 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jfilt.core.arguments.bounds import Bounds
-from jfilt.core.arguments.inputs import Batch, PyTree, as_data, as_params, as_rows, is_traced
+from jfilt.core.arguments.inputs import Batch, PyTree, as_params
+from jfilt.core.arguments.memory import check_covariance_fits
 from jfilt.core.arguments.options import Scalar, as_scalar, as_size
 from jfilt.core.models.regression import Predict, Regression
 from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.fitting.summary.inputs import as_stored, check_within, example_row, noise_of
 from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.start import empty_state
 from jfilt.fitting.summary.state import OnlineFitState
 from jfilt.fitting.summary.sweep import sweep
+
+_FEWEST_ROWS = 16  # in a block, however wide they are
 
 
 def online_fit(
@@ -28,6 +30,49 @@ def online_fit(
     num_anchors: int = 32,
     block_size: int = 1024,
 ) -> Algorithm:
+    """Fit y = predict(θ, x) + noise in one pass, to the estimate and error bars of a batch fit.
+
+    It needs no prior, no noise variance and no tuning, and the rows may come in any order. The
+    latest block of rows is kept whole. The squared residuals of all before it are kept as
+
+        |R [ρ(θ, x₁), ..., ρ(θ, x_K), θ - θ₀, 1]|²
+
+    where ρ is what the tangent of `predict` at θ₀ misses, and the anchors x₁ to x_K are past
+    inputs. With no anchors this would be the extended Kalman filter. With them the past stays
+    nonlinear in θ, and Levenberg-Marquardt minimises the whole.
+
+    That is as good as exact for curves and surfaces, and less so as the inputs gain dimensions.
+    A sample of past rows checks the summary, and the status is `INEXACT` while it falls short.
+
+    Args:
+        predict: `predict(params, x)` for one datum, shaped like y. NaN in y is missing.
+        noise_var: The variance of y: a scalar, a diagonal or a matrix. By default one variance
+            is estimated from the residuals.
+        likelihood: As in `ekf_ipm`.
+        forgetting: Each datum multiplies the weight of the rows before it, and of the prior,
+            by this.
+        bounds: `(lower, upper)`, each `None`, a number or shaped like the parameters. `predict`
+            is never evaluated outside them. They do not narrow the error bars.
+        num_anchors: More make the summary more exact, and slower to renew.
+        block_size: The entries of y that are kept whole. More make a run more exact, and a
+            single `step` slower, as each step fits them anew.
+
+    Returns:
+        An algorithm with `init(params, example, cov=None)`. `example` is one datum `(x, y)`,
+        read only for its shapes and types. `cov` makes N(params, cov) a prior, in which a zero
+        freezes a parameter and infinity leaves it without one. The state's `estimate`, `std`,
+        `cov` and `noise_var` are those of every row so far, with an infinite `std` for what
+        these leave open.
+
+    >>> import jfilt
+    >>> algo = jfilt.online_fit(lambda p, x: p["a"] + p["b"] * x)
+    >>> state = algo.init({"a": 0, "b": 0}, example=(0.0, 0.0))
+    >>> print(jfilt.run(algo, state, ([0, 1, 2, 3], [1.0, 3.1, 4.9, 7.2]))[0])
+    OnlineFitState: count 4, status OK, noise_var 0.021
+       estimate     std
+    a      0.99   0.121
+    b      2.04  0.0648
+    """
     regression = Regression(predict, 1.0 if noise_var is None else noise_var, likelihood)
     regression.noise.check_positive("in online_fit")
     has_noise = regression.likelihood is None or regression.likelihood.has_scale
@@ -38,20 +83,20 @@ def online_fit(
 
     def init(params: PyTree, example: PyTree, cov: PyTree = None) -> OnlineFitState:
         mean = as_params(params)
-        def shaped(example):
-            rows = regression.rows(mean, example)
-            return rows.xs, rows.ys.reshape(len(rows.ys), -1)
-        row = jax.eval_shape(shaped, as_data(example, "example"))
-        noise = jax.tree.map(lambda a: jnp.asarray(a, row[1].dtype), np.inf if learns_noise else regression.noise.value)
-        return empty_state(mean, cov, row, noise, num_anchors, max(block_size // row[1].shape[1], 1))
+        check_covariance_fits(mean)
+        if bounds is not None:
+            check_within(mean, limits)
+        row = example_row(regression, mean, example)
+        noise = np.inf if learns_noise else regression.noise.value
+        size = max(block_size // row[1].shape[1], min(block_size, _FEWEST_ROWS))
+        return empty_state(mean, cov, row, noise, num_anchors, size)
 
-    def step(state: OnlineFitState, datum: PyTree) -> OnlineFitState:
+    def absorb(state: OnlineFitState, datum: PyTree) -> OnlineFitState:
         rows = regression.rows(state.mean, datum)
-        model = Model(rows.predict, rows.noise.over(rows.ys[0]), rows.likelihood, learns_noise)
-        lower, upper = limits.over(state.mean)
-        prior = state.prior
-        box = jnp.where(prior.free, lower, prior.mean), jnp.where(prior.free, upper, prior.mean)
-        data = rows.xs, rows.ys.reshape(len(rows.ys), -1)
-        return sweep(model, jnp.asarray(forgetting, lower.dtype), box, state, data, len(rows.ys))
+        model = Model(rows.predict, noise_of(rows), rows.likelihood, learns_noise)
+        prior, data = state.prior, as_stored(rows, state.block)
+        lower, upper = (jnp.where(prior.free, side, prior.mean) for side in limits.over(state.mean))
+        rate = jnp.asarray(forgetting, lower.dtype)
+        return sweep(model, rate, (lower, upper), state, data, len(rows.ys))
 
-    return assemble(OnlineFitState, init, step, lambda state, rows, _: step(state, Batch(rows)))
+    return assemble(OnlineFitState, init, absorb, lambda state, rows, _: absorb(state, Batch(rows)))

@@ -105,7 +105,9 @@ def judge(search: Search, local: Local, region: Region, tolerance: Array | float
     first, sound = search.evaluations == 0, all_finite(local)
     local = select(sound, local, search.local)
     norms = jnp.linalg.norm(local.root, axis=1)
-    metric = nonzero(jnp.maximum(jnp.clip(search.metric, norms, _MEMORY * norms), region.least_metric))
+    metric = nonzero(
+        jnp.maximum(jnp.clip(search.metric, norms, _MEMORY * norms), region.least_metric)
+    )
     axes = _axes(local, metric, region.movable(search.trial, local.gradient))
 
     step, before = search.trial - search.point, search.local

@@ -11,6 +11,7 @@ from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.states.belief import BeliefState
 from jfilt.core.states.cloud import ParticleState
+from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.state import flatten, per_member, unflattener
 from jfilt.core.updates.conditioning import linearize
 from jfilt.kernels.linalg import safe_sqrt
@@ -34,6 +35,7 @@ def predict(
 
     With J its Jacobian and V the state's covariance, the variance is
     `diag(J V Jᵀ) + noise_var`: exact for a linear function, and a first-order value otherwise.
+    It is infinite for a prediction that depends on what a fit leaves open, and only for that.
     For a cloud of particles, the weighted mean and variance of their own predictions are used.
 
     Args:
@@ -70,6 +72,8 @@ def predict(
             _, jacobian = linearize(lambda flat: flatten(output(unflatten(flat))), belief.mean)
             value, spread = output(unflatten(belief.mean)), belief.project(jacobian)
         variance = jnp.sum(spread**2, axis=1) + variances(noise.over(value))
+        if isinstance(state, PartialBelief):
+            variance = jnp.where(state.leaves_open(jacobian), jnp.inf, variance)
         return Estimate(value, unflattener(value)(safe_sqrt(variance)))
 
     return per_member(lambda one: jax.vmap(lambda x: at(one, x))(xs), state)

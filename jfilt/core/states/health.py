@@ -105,9 +105,11 @@ def describe(state: Any) -> str:
         member = np.argwhere((failed_at == index) & (status != 0))[0].tolist()
         where += f" of member {member}; {np.count_nonzero(status)} of {status.size} failed"
     bits = Status(int(np.bitwise_or.reduce(status, axis=None)))
-    return " ".join(
-        [f"{where}.", *(f"{bit.name}: {_ADVICE[bit].format(frame=index + 1)}" for bit in bits)]
-    )
+    return " ".join([f"{where}.", *(advice(bit).format(frame=index + 1) for bit in bits)])
+
+
+def advice(bit: Status) -> str:
+    return f"{bit.name}: {_ADVICE[bit]}"
 
 
 def _gathered(array: Array) -> np.ndarray:

@@ -6,22 +6,22 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.states.belief import BeliefState
 from jfilt.core.states.health import describe
+from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.printing import entry_names, table
-from jfilt.core.states.state import flatten, per_member, state_class, unflattener
+from jfilt.core.states.state import flatten, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.fitting.passes.expansion import Expansion
 from jfilt.fitting.passes.objective import Objective
 from jfilt.fitting.passes.trust_region import Search, has_arrived, is_sound
-from jfilt.kernels.linalg import epsilon, matmul, nonzero, safe_sqrt
+from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
 _MOST_ROWS, _MOST_NAMES = 50, 8
 _RUNAWAY = 0.1  # a step in a logit or a log-rate that, at convergence, shows an endless descent
 
 
 @state_class
-class Fit(BeliefState):
+class Fit(PartialBelief):
     """The result of `fit`, with `estimate`, `std`, `cov` and `status`. It prints as a table.
 
     Attributes:
@@ -36,23 +36,17 @@ class Fit(BeliefState):
     passes: Array
     undetermined: Array
     remaining: Array
+    open_axes: Array | None = None  # which the first release did not store
 
     figures = ("passes", "noise_var")
 
     @property
-    def std(self) -> PyTree:
-        def one(fit: Fit) -> PyTree:
-            std = jnp.where(fit.undetermined, jnp.inf, safe_sqrt(fit.belief.variance))
-            return unflattener(fit.mean)(std)
-
-        return per_member(one, self)
-
-    @property
-    def cov(self) -> Array:
-        def one(fit: Fit) -> Array:
-            return jnp.where(jnp.diag(fit.undetermined), jnp.inf, fit.belief.cov)
-
-        return per_member(one, self)
+    def open_directions(self) -> Array:
+        each = jnp.diag(self.undetermined.astype(self.root.dtype))
+        if self.open_axes is None:
+            return each
+        spanned = jnp.any(self.open_axes != 0, axis=1)
+        return jnp.where(jnp.all(spanned == self.undetermined), self.open_axes, each)
 
     def _table(self) -> str:
         rows = table({"estimate": self.estimate, "std": self.std}, _MOST_ROWS)
@@ -65,12 +59,12 @@ def conclude(objective: Objective, search: Search, noise_var: PyTree, passes: Ar
     step, undetermined = objective.from_z(solution.step), _undetermined(objective, search)
     # A step this short needs no pass to vouch for it.
     last_step = jnp.where(sound & has_arrived(objective, search) & ~undetermined.any(), step, 0)
-    unit = objective.unit(best)
+    unit, redundant, is_open = objective.unit(best), undetermined, sound
     if objective.estimates == "variance":
         freedom = objective.freedom(best) + jnp.round(jnp.sum(solution.open_share))
         unit = _squares_after(best.data, last_step) / jnp.maximum(freedom, 1)
         noise_var = jnp.where(freedom > 0, unit, jnp.inf)
-        undetermined |= freedom <= 0
+        undetermined, is_open = undetermined | (freedom <= 0), sound & (freedom > 0)
     elif objective.estimates == "scale":
         noise_var = best.scale_var
     root = jnp.where(sound, objective.from_z(solution.root) * jnp.sqrt(unit), 0)
@@ -86,6 +80,7 @@ def conclude(objective: Objective, search: Search, noise_var: PyTree, passes: Ar
         passes=jnp.int32(passes),
         undetermined=undetermined | ~sound,
         remaining=jnp.abs(step) / nonzero(jnp.linalg.norm(root, axis=1)),
+        open_axes=jnp.where(redundant[:, None] & is_open, objective.from_z(solution.open_axes), 0),
     )
 
 

@@ -26,12 +26,14 @@ class Solution(NamedTuple):
         step: To the minimum, where the quadratic is `gain` lower.
         root: Of the inverse curvature.
         open_share: How much of each coordinate lies in the other directions.
+        open_axes: Columns that span those.
     """
 
     step: Array
     gain: Array
     root: Array
     open_share: Array
+    open_axes: Array
 
 
 class Search(NamedTuple):
@@ -60,7 +62,8 @@ def solve(quadratic: Quadratic) -> Solution:
     root = axes * jnp.where(known, 1 / nonzero(strengths), 0)[None, :] / norms[:, None]
     pull = matmul(quadratic.gradient, root)
     open_share = jnp.sum(jnp.where(known[None, :], 0, axes**2), axis=1)
-    return Solution(-matmul(root, pull), matmul(pull, pull) / 2, root, open_share)
+    open_axes = jnp.where(known[None, :], 0, axes) / norms[:, None]
+    return Solution(-matmul(root, pull), matmul(pull, pull) / 2, root, open_share, open_axes)
 
 
 @jax.jit

@@ -89,7 +89,9 @@ class Cost(NamedTuple):
         tangents = joined(self.fading * matmul(summary.root, features), weights[:, None] * entries)
         sizes = model.sizes(eta, self.ys, scale_var).ravel()
         sizes += matmul(jnp.abs(entries[:, :-1]), jnp.abs(point))
-        excess = jax.vmap(model.excess)(eta, self.ys, entries[:, -1].reshape(eta.shape), rows.scale_var)
+        excess = jax.vmap(model.excess)(
+            eta, self.ys, entries[:, -1].reshape(eta.shape), rows.scale_var
+        )
         tallies = Tallies(
             past.entries + matmul(weights, weights),
             past.size + matmul(weights**2, sizes**2),
@@ -134,7 +136,9 @@ class Cost(NamedTuple):
         cost += jnp.sum(self.prior_tangents(terms.point)[:, -1] ** 2) / 2
         eps, size = epsilon(cost), tallies.size / unit
         rounding = jnp.abs(cost) + squares / unit + jnp.sqrt(squares / unit) * jnp.sqrt(size)
-        rounding += eps * size + (0 if self.model.likelihood is None else size**0.5 * tallies.entries**0.5)
+        rounding += eps * size + (
+            0 if self.model.likelihood is None else size**0.5 * tallies.entries**0.5
+        )
         tangents = jnp.concatenate([self.posterior_tangents(terms), more])
         gradient = matmul(tangents[:, -1], tangents[:, :-1])
         return Local(cost, gradient, triangular_root(tangents[:, :-1].T), 4 * eps * rounding)

@@ -5,6 +5,7 @@ interpolated from a few entries, the anchors, by weights that are fitted to samp
 parameters. Value and slope at the new point carry over exactly.
 """
 
+import functools
 import math
 
 import jax
@@ -15,21 +16,25 @@ from jax import Array, lax
 from jfilt.fitting.summary import probes
 from jfilt.fitting.summary.cost import Cost, Terms, column_sums
 from jfilt.fitting.summary.search import Leash
-from jfilt.fitting.summary.state import Entries, Summary
+from jfilt.fitting.summary.state import Summary
 from jfilt.kernels.derivatives import constant
 from jfilt.kernels.interpolation import interpolate
-from jfilt.kernels.linalg import compress, epsilon, matmul, nonzero, triangular_root
+from jfilt.kernels.linalg import compress, epsilon, matmul, outer, triangular_root
 
 _SAMPLES_PER_ANCHOR = 2.5
-_P, _Q, _F = 0.6, 0.5, 1
+_STRIDE = 13  # between the entries that show how plausible a sample is
 _WIDENING, _SPREAD = (1, 30), (0.1, 3)  # of the posterior, and of the leash
 
 
-def fold(cost: Cost, point: Array, curvature: Array, leash: Leash, box: tuple[Array, Array]) -> Summary:
+def fold(
+    cost: Cost, point: Array, curvature: Array, leash: Leash, box: tuple[Array, Array]
+) -> Summary:
     """The summary of all rows so far about `point`, where `curvature` is a root of the cost's."""
     terms, old, count = cost.terms(point), cost.summary, len(cost.summary.slopes)
     spread = constant(lambda: _posterior_root(curvature, leash.length(point)))
-    chosen, mix = constant(lambda: _interpolate(cost, terms, _samples(point, spread, leash, box, count)))
+    chosen, mix = constant(
+        lambda: _interpolate(cost, terms, _samples(point, spread, leash, box, count))
+    )
     # Each old feature, and each entry's residual, as a combination of the new features.
     former = jnp.pad(mix[:, cost.anchor_places].T, ((0, len(point) + 1), (0, 0)))
     former = cost.fading * jnp.hstack([former, terms.features])
@@ -76,13 +81,16 @@ def _samples(
 def _interpolate(cost: Cost, terms: Terms, samples: Array) -> tuple[Array, Array]:
     """Which entries are the new anchors, and the mix (K, entries) that gives each remainder."""
     model, summary, eps = cost.model, cost.summary, epsilon(samples)
-    moves, (slopes, values) = samples - terms.point[None, :], jnp.split(terms.entries.T, [len(terms.point)])
+    moves, (slopes, values) = (
+        samples - terms.point[None, :],
+        jnp.split(terms.entries.T, [len(terms.point)]),
+    )
 
     def residuals(point: Array) -> Array:
         eta = model.predictions(point, terms.rows.x, cost.count)
         return jax.vmap(model.residual)(eta, *terms.rows[1:]).ravel()
 
-    remainders = jax.vmap(residuals)(samples) - values - matmul(moves, slopes)
+    remainders = jax.vmap(residuals)(samples) - values - _thin_product(moves, slopes)
     # This overflows when squared, which drops the sample, and it still vanishes when multiplied by 0.
     huge = jnp.finfo(samples.dtype).max ** 0.75
     remainders = jnp.where(jnp.abs(remainders) < huge, remainders, huge)
@@ -90,13 +98,21 @@ def _interpolate(cost: Cost, terms: Terms, samples: Array) -> tuple[Array, Array
     stands_for = cost.fading * jnp.linalg.norm(summary.root[:, : len(summary.slopes)], axis=0)
     weights = cost.entry_weights.at[cost.anchor_places].set(stands_for)
 
+    ridge = eps**0.6
     # Each sample counts alike, or more if the rows so far can hardly tell it from the point,
     # or less if its remainder is mostly rounding.
-    squares, weighted = matmul(remainders**2, weights**2), slopes * weights[None, :] ** 2
-    straight = 2 * matmul(remainders, weighted.T) + matmul(moves, matmul(slopes, weighted.T))
-    misfit = jnp.abs(squares + jnp.sum(straight * moves, axis=1)) + cost.unit(terms)
-    squares = jnp.clip(misfit, squares * eps**_Q, squares)
-    ridge = eps**_P
-    squares = jnp.maximum(squares, terms.tallies.size * (_F * eps / ridge) ** 2)
+    some = jnp.concatenate([cost.anchor_places, np.arange(len(weights) - 1, 0, -_STRIDE, np.int32)])
+    both = jnp.stack([remainders[:, some], remainders[:, some] + matmul(moves, slopes[:, some])])
+    curved, misfit = matmul(both**2, weights[some] ** 2)
+    squares = matmul(remainders**2, weights**2)
+    squares *= jnp.clip((misfit + cost.unit(terms)) / curved, eps**0.5, 1)
+    squares = jnp.maximum(squares, terms.tallies.size * (eps / ridge) ** 2)
     scales = jnp.where(squares > 0, lax.rsqrt(squares), 0)
     return interpolate(remainders, scales, weights, len(summary.slopes), ridge)
+
+
+def _thin_product(left: Array, right: Array) -> Array:
+    """`matmul`, as arithmetic that fuses with its neighbours if there are few terms to add."""
+    if len(right) > 8:
+        return matmul(left, right)
+    return functools.reduce(jnp.add, map(outer, left.T, right))

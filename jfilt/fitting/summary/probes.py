@@ -6,13 +6,12 @@ from where it ends.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jfilt.fitting.summary.cost import Cost, Terms, usable_inputs, where_rows
-from jfilt.fitting.summary.state import Entries, Probes
+from jfilt.fitting.summary.state import Probes
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
 _GOLDEN = np.uint32(2654435769)  # 2³² over the golden ratio

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,31 +11,39 @@ from jfilt.fitting.summary import probes
 from jfilt.fitting.summary.cost import Cost, Terms
 from jfilt.fitting.summary.search import Found
 from jfilt.fitting.summary.state import OnlineFitState
-from jfilt.kernels.control import select
 from jfilt.kernels.derivatives import as_minimum, constant
-from jfilt.kernels.levenberg_marquardt import Inverse, Region, invert
+from jfilt.kernels.levenberg_marquardt import Inverse, invert
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, triangular_root
 
-PASSING = int(Status.INEXACT | Status.NOT_CONVERGED)  # bits about the latest estimate alone
 _MOST_ERROR, _MOST_VARIANCE_ERROR = 0.2, 0.2
 _MOST_DISTANCE, _MOST_VALLEY = 0.1, 100.0  # squared standard errors still to go
 
 
-def report(state: OnlineFitState, cost: Cost, found: Found, box: tuple[Array, Array]) -> OnlineFitState:
+def report(
+    state: OnlineFitState, cost: Cost, found: Found, box: tuple[Array, Array]
+) -> OnlineFitState:
     inside = (box[0] < found.point) & (found.point < box[1])
     point = as_minimum(cost.gradient, found.point, invert(found.root, inside).root)
     terms, free = cost.terms(point), cost.prior.free
     # With no rows to spare, the noise might be anything, and so the rows say nothing.
     blind = cost.model.learns_noise & ~(terms.tallies.entries > jnp.sum(free, dtype=point.dtype))
-    slopes = cost.posterior_tangents(terms._replace(tangents=jnp.where(blind, 0, terms.tangents)))[:, :-1]
+    slopes = cost.posterior_tangents(terms._replace(tangents=jnp.where(blind, 0, terms.tangents)))[
+        :, :-1
+    ]
     rough = constant(lambda: invert(triangular_root(slopes.T), free))
     inverse, dof = _refined(rough, slopes), terms.tallies.entries - rough.rank
     # Open directions use up no rows.
-    spared = jnp.where(blind, 1, cost.freedom(terms) / nonzero(dof)) if cost.learns_variance else 1.0
+    spared = (
+        jnp.where(blind, 1, cost.freedom(terms) / nonzero(dof)) if cost.learns_variance else 1.0
+    )
     errors = constant(lambda: probes.errors(cost, terms, rough.root))
     # A parameter that is vague and still on its way has its minimum at infinity.
     runaway = jnp.linalg.norm(rough.root, axis=1) > found.pace
-    open_axes = jnp.where(jnp.any(runaway), jnp.diag((runaway | jnp.any(rough.open_axes != 0, axis=1)).astype(point.dtype)), rough.open_axes)
+    open_axes = jnp.where(
+        jnp.any(runaway),
+        jnp.diag((runaway | jnp.any(rough.open_axes != 0, axis=1)).astype(point.dtype)),
+        rough.open_axes,
+    )
     exact = (errors.estimate < _MOST_ERROR) & (errors.variance < _MOST_VARIANCE_ERROR)
     grain = 16 * epsilon(point) ** 2 * terms.tallies.size / cost.unit(terms)
     settled = found.distance < grain + jnp.where(jnp.any(runaway), _MOST_VALLEY, _MOST_DISTANCE)

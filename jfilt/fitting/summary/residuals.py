@@ -86,7 +86,9 @@ class Model(NamedTuple):
     def _whitened(self, error: Array, observed: Array) -> Array:
         if self.noise.ndim == 1:
             return error / jnp.sqrt(self.noise)
-        return matmul(jnp.linalg.inv(jnp.linalg.cholesky(observed_block(self.noise, observed))), error)
+        return matmul(
+            jnp.linalg.inv(jnp.linalg.cholesky(observed_block(self.noise, observed))), error
+        )
 
 
 def _bent(likelihood: Likelihood, eta: Array, centre: Array) -> Array:

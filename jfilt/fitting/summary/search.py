@@ -19,25 +19,26 @@ from jfilt.kernels.linalg import epsilon, nonzero
 
 _SAMPLED_ROWS = 64
 _BENDS = 4.0  # a parameter's scale, in distances over which its slope changes by its own size
+_PULL = 6.0
 _RUNAWAY = 0.01
 _RESTART_EVERY = 16  # blocks
 _ROUGH_TOLERANCE, _ROUGH_EVALUATIONS, _MOST_EVALUATIONS = 1e-2, 40, 400
 
 
 class Leash(NamedTuple):
-    """The cost Σ log(1 + z²), where z is the way from `start` in units of `scale`."""
+    """A cost that grows as Σ log(1 + z²), where z is the way from `start` in units of `scale`."""
 
     start: Array
     scale: Array
 
     def cost(self, point: Array) -> Array:
-        return 2 * jnp.sum(jnp.log(self.length(point) / self.scale))
+        return _PULL * jnp.sum(jnp.log(self.length(point) / self.scale))
 
     def length(self, point: Array) -> Array:
         return jnp.hypot(self.scale, point - self.start)
 
     def tangents(self, point: Array) -> Array:
-        firmness = 2**0.5 / self.length(point)
+        firmness = _PULL**0.5 / self.length(point)
         return jnp.column_stack([jnp.diag(firmness), firmness * (point - self.start)])
 
 
@@ -111,11 +112,16 @@ def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array)
         size = jnp.maximum(leash.length(end.point), jnp.abs(end.point))
         pace = jnp.where(jnp.abs(end.axes.step(0.0)) > _RUNAWAY * size, size, jnp.inf)
         found = Found(end.point, value, end.local.root, end.axes.distance, pace)
-        # A rival must win clearly, as the summary is best near the working point.
-        wins = (final & jnp.isfinite(value)) | (value < best.cost - 1 - end.local.rounding)
+        # A rival must win clearly, as the summary is best near the working point. But of two
+        # that fit alike, such as mirror images, the one nearer the start is what was meant.
+        nearer = leash.cost(end.point) < leash.cost(best.point) - 1
+        margin = jnp.where(nearer, end.local.rounding, -1 - end.local.rounding)
+        wins = (final & jnp.isfinite(value)) | (value < best.cost + margin)
         thorough = to_report | (blocks < _RESTART_EVERY) | (blocks % _RESTART_EVERY == 0)
         thorough |= (index > 0) | ~(found.distance <= _ROUGH_TOLERANCE) | ~jnp.isfinite(value)
-        following = jnp.where(thorough, jnp.where(blocks == 0, jnp.maximum(index + 1, 2), index + 1), 3)
+        following = jnp.where(
+            thorough, jnp.where(blocks == 0, jnp.maximum(index + 1, 2), index + 1), 3
+        )
         return following, select(wins, found, best)
 
     first = jnp.int32(0), Found.nothing(cost.summary.point)

@@ -9,8 +9,18 @@ from jax import Array, lax
 
 from jfilt.core.arguments.covariance import Covariance, variances
 from jfilt.core.arguments.inputs import PyTree, as_numbers, is_traced
+from jfilt.core.arguments.memory import bytes_of, check_fits
 from jfilt.core.states.state import flatten
-from jfilt.fitting.summary.state import Block, Entries, OnlineFitState, Prior, Probes, Rows, Summary, Tallies
+from jfilt.fitting.summary.state import (
+    Block,
+    Entries,
+    OnlineFitState,
+    Prior,
+    Probes,
+    Rows,
+    Summary,
+    Tallies,
+)
 from jfilt.kernels.linalg import safe_sqrt
 
 _PROBES = 64
@@ -51,6 +61,9 @@ def empty_state(
     mean: PyTree, cov: PyTree, row: tuple[PyTree, Array], noise_var: PyTree, anchors: int, size: int
 ) -> OnlineFitState:
     """For blocks of `size` rows that are shaped like `row`, which has a leading axis."""
+    rows_kept = size + anchors + _PROBES
+    check_fits(rows_kept * bytes_of(row), f"{rows_kept:,} rows", "Lower block_size.")
+    check_fits(anchors**2 * row[1].dtype.itemsize * 8, "the summary", "Lower num_anchors.")
     prior, root, open_axes = _before_data(mean, checked_cov(mean, cov))
     if not is_traced(root) and not np.isfinite(root).all():
         raise ValueError(
@@ -67,7 +80,9 @@ def empty_state(
 
     def entries(count: int) -> Entries:
         x, y = rows(count)
-        return Entries(Rows(x, y, full(y.shape), full((count,), 1)), full((count,), 0, np.dtype(np.int32)))
+        return Entries(
+            Rows(x, y, full(y.shape), full((count,), 1)), full((count,), 0, np.dtype(np.int32))
+        )
 
     zero, each = full(()), full((_PROBES,))
     summary = Summary(
@@ -85,7 +100,7 @@ def empty_state(
         mean=mean,
         root=root,
         open_axes=open_axes,
-        noise_var=noise_var,
+        noise_var=jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), noise_var),
         rss=zero,
         dof=zero,
         log_evidence=zero,

@@ -12,8 +12,12 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.states.health import advice, describe
 from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.state import state_class
+from jfilt.core.states.status import Status
+
+PASSING = int(Status.INEXACT | Status.NOT_CONVERGED)  # bits about the latest estimate alone
 
 
 class Rows(NamedTuple):
@@ -138,3 +142,20 @@ class OnlineFitState(PartialBelief):
     @property
     def open_directions(self) -> Array:
         return self.open_axes
+
+
+@describe.register
+def _describe(state: OnlineFitState) -> str:
+    status = np.asarray(state.status)
+    lasting, bits = status & ~PASSING, Status(int(np.bitwise_or.reduce(status, axis=None)))
+    parts = [describe.dispatch(object)(state.replace(status=lasting))] if lasting.any() else []
+    if status.ndim and (members := np.argwhere(status & PASSING)).size:
+        parts.append(f"{len(members)} of {status.size} are in doubt, first {members[0].tolist()}.")
+    if Status.INEXACT in bits:
+        parts.append(advice(Status.INEXACT))
+    if Status.NOT_CONVERGED in bits:
+        parts.append(
+            "NOT_CONVERGED: the search stopped short of the minimum, and tries again with the next "
+            "datum. Start nearer the answer, give bounds or a prior, or use float64."
+        )
+    return " ".join(parts)

@@ -11,10 +11,10 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.status import Status, status_if
 from jfilt.fitting.summary.cost import Cost, column_sums, where_rows
 from jfilt.fitting.summary.fold import fold
-from jfilt.fitting.summary.report import PASSING, report
+from jfilt.fitting.summary.report import report
 from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.search import Found, leash_for, search
-from jfilt.fitting.summary.state import Block, OnlineFitState
+from jfilt.fitting.summary.state import PASSING, Block, OnlineFitState
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.derivatives import constant
 
@@ -52,7 +52,9 @@ def sweep(
 
         def folded(state: OnlineFitState) -> OnlineFitState:
             summary = fold(cost, found.point, found.root, leash, box)
-            return state.replace(summary=summary, prior=state.prior._replace(fading=state.prior.fading * cost.fading))
+            return state.replace(
+                summary=summary, prior=state.prior._replace(fading=state.prior.fading * cost.fading)
+            )
 
         # Should rows have no point in common at which they are all finite, the block is lost.
         state = _when(full & jnp.isfinite(found.cost), folded, state)
@@ -91,7 +93,7 @@ def _filled(
     new = (places >= 0) & (places < count)
     xs, ys = jax.tree.map(lambda leaf: jnp.asarray(leaf).at[start + places].get(mode="clip"), rows)
     points = jnp.stack([state.summary.point, state.prior.mean])
-    usable = constant(lambda: jax.vmap(lambda point: _is_usable(model, point, xs, ys))(points))
+    usable = constant(lambda: lax.map(lambda point: _is_usable(model, point, xs, ys), points))
     broken = new & ~jnp.any(usable, axis=0)
     x, y = where_rows(new, (xs, jnp.where(broken[:, None], jnp.nan, ys)), (block.x, block.y))
     state = state.replace(block=Block(x, y, block.filled + count))
