@@ -120,6 +120,13 @@ CASES = [
     gaussian("ukf_ipm", lambda t: jfilt.ukf_ipm(t.predict, noise_var=t.noise_var), papers.ukf),
     gaussian("pipg", lambda t: _pipg(t, regularize_every=1), papers.implicit_pipg),
     gaussian("pipg-explicit", lambda t: _pipg(t, scheme="explicit"), papers.explicit_pipg),
+    Case(
+        "online_fit",
+        lambda t: jfilt.online_fit(t.predict, noise_var=t.noise_var, block_size=5),
+        papers.batch,
+        lambda algo, t: algo.init(t.params, jax.tree.map(lambda leaf: leaf[0], t.data), t.cov),
+        MOMENTS,
+    ),
     point("ipm", lambda t: jfilt.ipm(t.loss, step_size=t.cov), papers.ipm),
     point("from_optax", lambda t: jfilt.from_optax(optax.sgd(0.1 * t.cov), t.loss), papers.sgd),
     gaussian_filter("kalman", lambda t: jfilt.kalman_filter(t.linear_model), papers.kalman),

@@ -36,6 +36,17 @@ def ekf(toy):
     return _recursion(toy, oracles.extended_update)
 
 
+def batch(toy):
+    """The posterior's mode, by Gauss-Newton on all rows at once."""
+    xs, ys = toy.data
+    xs, ys, theta = xs.reshape(-1, 3), ys.ravel(), toy.params
+    for _ in range(100):
+        slopes = (1 + 0.2 * np.cos(xs @ theta))[:, None] * xs
+        pull = slopes.T @ (ys - _curve(xs)(theta)) / toy.noise_var + toy.params - theta
+        theta = theta + np.linalg.solve(slopes.T @ slopes / toy.noise_var + np.eye(3), pull)
+    return theta
+
+
 def low_rank(toy):
     return oracles.low_rank_recursion(toy.params, toy.data, _curve, toy.noise_var, 1)[0]
 

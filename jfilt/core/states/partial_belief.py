@@ -10,7 +10,7 @@ from jfilt.kernels.linalg import epsilon, matmul, safe_sqrt
 
 
 class PartialBelief(BeliefState):
-    """What changes along an open direction has an infinite variance, and all else that of `root`."""
+    """What changes along an open direction has an infinite variance. `root` serves the rest."""
 
     @property
     def open_directions(self) -> Array:

@@ -91,7 +91,7 @@ def _interpolate(cost: Cost, terms: Terms, samples: Array) -> tuple[Array, Array
         return jax.vmap(model.residual)(eta, *terms.rows[1:]).ravel()
 
     remainders = jax.vmap(residuals)(samples) - values - _thin_product(moves, slopes)
-    # This overflows when squared, which drops the sample, and it still vanishes when multiplied by 0.
+    # Its square overflows, which drops the sample, and unlike NaN it vanishes when times 0.
     huge = jnp.finfo(samples.dtype).max ** 0.75
     remainders = jnp.where(jnp.abs(remainders) < huge, remainders, huge)
     # An old anchor weighs as much as the entries that it stands for.
