@@ -46,7 +46,7 @@ def assert_matches(state, batch, distance=0.01, bars=0.01):
 
 
 @pytest.mark.parametrize(
-    "name, dtype",
+    ("name", "dtype"),
     [
         pytest.param(name, dtype, marks=[slow] * ((name, dtype) != ("peak", float)))
         for name, dtype in zip(CURVES, [float, np.float32] * 4, strict=True)
@@ -73,7 +73,8 @@ def test_any_number_of_rows():
     for count in (0, 1, 4):
         state = fitted(method(PEAK.predict), PEAK.start, first(data, count))
         assert state.status == 0
-        assert np.isinf([*state.std, state.noise_var]).all() and np.isfinite(state.estimate).all()
+        assert np.isinf([*state.std, state.noise_var]).all()
+        assert np.isfinite(state.estimate).all()
 
 
 def test_a_broken_row_costs_only_itself():
@@ -271,7 +272,7 @@ def test_it_says_when_its_summary_falls_short():
         state = fitted(algo, PEAK.start, data)
         assert state.status or gaps(state.estimate, state.std, PEAK.batch(data))[0] < 0.5
         flagged += [state] * bool(state.status & Status.INEXACT)
-    with pytest.raises(jfilt.NumericalError, match="^INEXACT.*num_anchors.*fit"):
+    with pytest.raises(jfilt.NumericalError, match=r"^INEXACT.*num_anchors.*fit"):
         jfilt.check(flagged[0])
     with pytest.raises(jfilt.NumericalError, match="2 of 2 are in doubt"):
         jfilt.check(jax.tree.map(lambda leaf: jnp.stack([leaf, leaf]), flagged[0]))

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.fitting.summary.cost import Cost, Terms, usable_inputs, where_rows
+from jfilt.fitting.summary.cost import Cost, Terms, column_sums, usable_inputs, where_rows
 from jfilt.fitting.summary.state import Probes
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
+_CHANCE = 5.0  # how far a squared sum may pass its mean before it is taken as real
 _GOLDEN = np.uint32(2654435769)  # 2³² over the golden ratio
 
 
@@ -51,27 +52,36 @@ def _uniform(block: Array, count: int) -> Array:
 
 def errors(cost: Cost, terms: Terms, root: Array) -> Errors:
     """What the summary gets wrong at the terms' point, where `root` is one of the covariance."""
-    probes, model, sigma = cost.summary.probes, cost.model, jnp.sqrt(cost.unit(terms))
-    rows, count = probes.entries.rows, len(probes.terms)
-    eta, slopes = model.tangents(terms.point, usable_inputs(rows.x, rows.y), count)
-    exact = model.residual_tangents(eta, slopes, rows.y, eta, jnp.full(count, terms.scale_var))
-    exact = probes.fading[:, None] * exact[probes.entries.places]
-    exact, rough = (cost.fading / sigma * t for t in (exact, matmul(probes.terms, terms.features)))
-    (exact_slopes, exact), (rough_slopes, rough) = (
-        (matmul(tangents[:, :-1], root), tangents[:, -1]) for tangents in (exact, rough)
+    probes, sigma = cost.summary.probes, jnp.sqrt(cost.unit(terms))
+    weights = jnp.where(probes.importance > 0, probes.total / probes.importance, 0)
+    exact, summarised, rough = (
+        cost.fading / sigma * tangents
+        for tangents in (*_true_tangents(cost, terms), matmul(probes.terms, terms.features))
     )
     size = jnp.sqrt(terms.tallies.size / nonzero(terms.tallies.entries)) / sigma
-    rounding = epsilon(root) ** 0.85 * size
-    rough = exact + jnp.sign(rough - exact) * jnp.maximum(jnp.abs(rough - exact) - rounding, 0)
+    rounding, missed = epsilon(root) ** 0.85 * size, rough[:, -1] - summarised[:, -1]
+    missed -= jnp.clip(missed, -rounding, rounding)
+    slopes, rough_slopes = matmul(exact[:, :-1], root), matmul(rough[:, :-1], root)
 
-    # Each entry pulls the estimate, and the pulls' errors may share a direction or cancel.
-    weights = jnp.where(probes.importance > 0, probes.total / probes.importance, 0)
-    pulls = exact[:, None] * exact_slopes - rough[:, None] * rough_slopes
-    squares = jnp.sum(pulls**2, axis=1)
-    scattered = matmul(weights, squares)
-    shared = jnp.sum(matmul(weights, pulls) ** 2) - matmul(weights**2, squares)
+    # Errors in the residuals move the estimate by at most their length. Errors in the slopes
+    # meet the noise, and so mostly cancel, unless the sample shows that they pull one way.
+    pulls = exact[:, -1:] * slopes - summarised[:, -1:] * rough_slopes
+    squares = column_sums(pulls.T**2)
+    one_way = jnp.sum(matmul(weights, pulls) ** 2) - _CHANCE * matmul(weights**2, squares)
+    distance = jnp.sqrt(matmul(weights, missed**2 + squares) + jnp.maximum(one_way, 0))
     along = root / nonzero(jnp.linalg.norm(root, axis=1))[:, None]
-    information = matmul(exact_slopes, along.T) ** 2 - matmul(rough_slopes, along.T) ** 2
-    return Errors(
-        jnp.sqrt(scattered + jnp.maximum(shared, 0)), jnp.max(jnp.abs(matmul(weights, information)))
-    )
+    information = matmul(slopes, along.T) ** 2 - matmul(rough_slopes, along.T) ** 2
+    return Errors(distance, jnp.max(jnp.abs(matmul(weights, information))))
+
+
+def _true_tangents(cost: Cost, terms: Terms) -> tuple[Array, Array]:
+    """Of the probes' residuals as they would be formed now, and as they were when summarised."""
+    probes, model = cost.summary.probes, cost.model
+    rows, count = probes.entries.rows, len(probes.terms)
+    eta, slopes = model.tangents(terms.point, usable_inputs(rows.x, rows.y), count)
+
+    def about(centre: Array, scale_var: Array) -> Array:
+        tangents = model.residual_tangents(eta, slopes, rows.y, centre, scale_var)
+        return probes.fading[:, None] * tangents[probes.entries.places]
+
+    return about(eta, jnp.full(count, terms.scale_var)), about(rows.centre, rows.scale_var)

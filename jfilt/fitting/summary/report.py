@@ -15,54 +15,54 @@ from jfilt.kernels.derivatives import as_minimum, constant
 from jfilt.kernels.levenberg_marquardt import Inverse, invert
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, triangular_root
 
-_MOST_ERROR, _MOST_VARIANCE_ERROR = 0.2, 0.2
-_MOST_DISTANCE, _MOST_VALLEY = 0.1, 100.0  # squared standard errors still to go
+_MOST_ERROR = 0.3  # in standard errors
+_MOST_VARIANCE_ERROR = 0.2
+_MOST_DISTANCE, _MOST_ALONG_VALLEY = 0.1, 100.0  # squared standard errors still to go
 
 
 def report(
     state: OnlineFitState, cost: Cost, found: Found, box: tuple[Array, Array]
 ) -> OnlineFitState:
+    """The state with its estimate, error bars and verdict, once the minimum is `found`."""
     inside = (box[0] < found.point) & (found.point < box[1])
     point = as_minimum(cost.gradient, found.point, invert(found.root, inside).root)
     terms, free = cost.terms(point), cost.prior.free
     # With no rows to spare, the noise might be anything, and so the rows say nothing.
     blind = cost.model.learns_noise & ~(terms.tallies.entries > jnp.sum(free, dtype=point.dtype))
-    slopes = cost.posterior_tangents(terms._replace(tangents=jnp.where(blind, 0, terms.tangents)))[
-        :, :-1
-    ]
+    telling = terms._replace(tangents=jnp.where(blind, 0, terms.tangents))
+    slopes = cost.posterior_tangents(telling)[:, :-1]
     rough = constant(lambda: invert(triangular_root(slopes.T), free))
     inverse, dof = _refined(rough, slopes), terms.tallies.entries - rough.rank
+    unit = cost.unit(terms)
     # Open directions use up no rows.
-    spared = (
-        jnp.where(blind, 1, cost.freedom(terms) / nonzero(dof)) if cost.learns_variance else 1.0
-    )
-    errors = constant(lambda: probes.errors(cost, terms, rough.root))
+    spared = jnp.where(cost.learns_variance & ~blind, cost.freedom(terms) / nonzero(dof), 1)
+    # The square of what one rounding of every number does, in standard errors.
+    grain = lax.stop_gradient(jnp.where(blind, 0, epsilon(point) ** 2 * terms.tallies.size / unit))
     # A parameter that is vague and still on its way has its minimum at infinity.
     runaway = jnp.linalg.norm(rough.root, axis=1) > found.pace
-    open_axes = jnp.where(
-        jnp.any(runaway),
-        jnp.diag((runaway | jnp.any(rough.open_axes != 0, axis=1)).astype(point.dtype)),
-        rough.open_axes,
-    )
+    errors = constant(lambda: probes.errors(cost, terms, rough.root))
+    allowed = 16 * grain + jnp.where(jnp.any(runaway), _MOST_ALONG_VALLEY, _MOST_DISTANCE)
     exact = (errors.estimate < _MOST_ERROR) & (errors.variance < _MOST_VARIANCE_ERROR)
-    grain = 16 * epsilon(point) ** 2 * terms.tallies.size / cost.unit(terms)
-    settled = found.distance < grain + jnp.where(jnp.any(runaway), _MOST_VALLEY, _MOST_DISTANCE)
     status = status_if(~exact | ~jnp.isfinite(found.cost), Status.INEXACT)
-    status |= status_if(~(settled | blind), Status.NOT_CONVERGED)
-    noise_var = state.noise_var
-    if cost.model.learns_noise:
-        noise_var = jnp.where(blind, jnp.inf, cost.unit(terms) * spared * terms.scale_var)
+    status |= status_if(~blind & (found.distance > allowed), Status.NOT_CONVERGED)
+    learnt = jnp.where(blind, jnp.inf, unit * spared * terms.scale_var)
     return state.replace(
         mean=unflattener(state.mean)(point),
-        root=inverse.root * spared**0.5,
-        open_axes=open_axes,
-        noise_var=noise_var,
+        root=inverse.root * jnp.sqrt(spared + grain / 12),
+        open_axes=_opened(rough.open_axes, runaway),
+        noise_var=learnt if cost.model.learns_noise else state.noise_var,
         rss=terms.squares,
         dof=jnp.maximum(dof, 0),
         log_evidence=jnp.where(blind, 0, _log_evidence(cost, terms, inverse)),
         inexactness=errors.estimate,
         status=state.status | status,
     )
+
+
+def _opened(axes: Array, more: Array) -> Array:
+    """Open directions that take in `more` parameters."""
+    each = jnp.diag((more | jnp.any(axes != 0, axis=1)).astype(axes.dtype))
+    return jnp.where(jnp.any(more), each, axes)
 
 
 def _refined(rough: Inverse, slopes: Array) -> Inverse:

@@ -23,7 +23,7 @@ from jfilt.fitting.summary.state import (
 )
 from jfilt.kernels.linalg import safe_sqrt
 
-_PROBES = 64
+_PROBES = 128
 
 
 def checked_cov(mean: PyTree, cov: PyTree) -> Array | None:
