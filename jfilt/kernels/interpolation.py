@@ -22,9 +22,20 @@ def interpolate(
     sketch = np.random.default_rng(1).normal(size=(count, len(values)))
     sketched = matmul(jnp.asarray(sketch, values.dtype) * scales[None, :], values)
     # Pivoting over all the places keeps the entries of `mix` small.
-    chosen = lax.linalg.lu((sketched * weights[None, :]).T)[2][:count]
+    chosen = _pivot_rows((sketched * weights[None, :]).T)
     basis = scales[:, None] * values[:, chosen] * weights[None, chosen]
     damped = jnp.concatenate([basis, ridge * jnp.eye(count, dtype=values.dtype)])
     rotation, upper = jnp.linalg.qr(damped)
     fit = matmul(jnp.linalg.inv(upper), rotation[: len(values)].T)
     return chosen, matmul(weights[chosen, None] * fit * scales[None, :], values)
+
+
+def _pivot_rows(tall: Array) -> Array:
+    """The rows that elimination takes. Undoing its swaps for these alone is the quick way."""
+    swaps = lax.linalg.lu(tall)[1]
+    steps = jnp.arange(len(swaps), dtype=swaps.dtype)
+
+    def undo(rows: Array, swap: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(rows == swap[0], swap[1], jnp.where(rows == swap[1], swap[0], rows)), None
+
+    return lax.scan(undo, steps, (steps, swaps), reverse=True)[0]

@@ -63,7 +63,7 @@ class Cost(NamedTuple):
         return cls(model, state.prior, state.summary, usable_inputs(xs, ys), ys, weights, fading)
 
     @property
-    def count(self) -> int:
+    def length(self) -> int:
         return len(self.ys)
 
     @property
@@ -76,10 +76,10 @@ class Cost(NamedTuple):
 
     def terms(self, point: Array) -> Terms:
         model, summary, weights = self.model, self.summary, self.entry_weights
-        eta, slopes = model.tangents(point, self.xs, self.count)
+        eta, slopes = model.tangents(point, self.xs, self.length)
         past = Tallies(*(self.fading**2 * tally for tally in summary.tallies))
         scale_var, scale_cost = self._scale(eta, past.entries)
-        rows = Rows(self.xs, self.ys, eta, jnp.full(self.count, scale_var))
+        rows = Rows(self.xs, self.ys, eta, jnp.full(self.length, scale_var))
         if model.likelihood is not None:  # the anchors stay as they were summarised
             then, count = summary.anchors.rows, len(summary.slopes)
             centre, scales = joined(then[2:], between(rows[2:], count))
@@ -158,9 +158,9 @@ def _features(summary: Summary, anchors: Array, point: Array) -> Array:
     return jnp.concatenate([curved, straight])
 
 
-def column_sums(matrix: Array) -> Array:
+def row_sums(matrix: Array) -> Array:
     """On a CPU, a product is many times faster than a sum along a short axis."""
-    return matmul(jnp.ones(len(matrix), matrix.dtype), matrix)
+    return matmul(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
 
 
 def joined(*parts: PyTree) -> PyTree:

@@ -14,14 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jfilt.fitting.summary import probes
-from jfilt.fitting.summary.cost import Cost, Terms, column_sums
+from jfilt.fitting.summary.cost import Cost, Terms, row_sums
 from jfilt.fitting.summary.search import Leash
 from jfilt.fitting.summary.state import Summary
 from jfilt.kernels.derivatives import constant
 from jfilt.kernels.interpolation import interpolate
 from jfilt.kernels.linalg import compress, epsilon, matmul, outer, triangular_root
 
-_SAMPLES_PER_ANCHOR = 2.5
+_SAMPLES_PER_ANCHOR = 2
 _STRIDE = 13  # between the entries that show how plausible a sample is
 _WIDENING, _SPREAD = (1, 30), (0.1, 3)  # of the posterior, and of the leash
 
@@ -41,7 +41,7 @@ def fold(
     latest = cost.entry_weights[None, :] * jnp.concatenate([mix, terms.entries.T])
     root = compress(jnp.hstack([matmul(old.root, former).T, latest])).T
     kept = old.probes._replace(terms=matmul(old.probes.terms, former))
-    leverage = column_sums(matmul(spread.T, latest[count:-1]) ** 2) / cost.unit(terms)
+    leverage = row_sums(matmul(terms.tangents[len(root) :, :-1], spread) ** 2) / cost.unit(terms)
     return Summary(
         point=point,
         anchors=terms.rows.entries(chosen),
@@ -87,7 +87,7 @@ def _interpolate(cost: Cost, terms: Terms, samples: Array) -> tuple[Array, Array
     )
 
     def residuals(point: Array) -> Array:
-        eta = model.predictions(point, terms.rows.x, cost.count)
+        eta = model.predictions(point, terms.rows.x, cost.length)
         return jax.vmap(model.residual)(eta, *terms.rows[1:]).ravel()
 
     remainders = jax.vmap(residuals)(samples) - values - _thin_product(moves, slopes)
@@ -101,7 +101,9 @@ def _interpolate(cost: Cost, terms: Terms, samples: Array) -> tuple[Array, Array
     ridge = eps**0.6
     # Each sample counts alike, or more if the rows so far can hardly tell it from the point,
     # or less if its remainder is mostly rounding.
-    some = jnp.concatenate([cost.anchor_places, np.arange(len(weights) - 1, 0, -_STRIDE, np.int32)])
+    some = jnp.concatenate(
+        [cost.anchor_places, np.arange(len(weights), dtype=np.int32)[::-_STRIDE]]
+    )
     both = jnp.stack([remainders[:, some], remainders[:, some] + matmul(moves, slopes[:, some])])
     curved, misfit = matmul(both**2, weights[some] ** 2)
     squares = matmul(remainders**2, weights**2)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.fitting.summary.cost import Cost, Terms, column_sums, usable_inputs, where_rows
+from jfilt.fitting.summary.cost import Cost, Terms, row_sums, usable_inputs, where_rows
 from jfilt.fitting.summary.state import Probes
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
@@ -32,14 +32,14 @@ def resample(old: Probes, cost: Cost, terms: Terms, latest: Array, leverage: Arr
     importance = jnp.minimum(leverage, 1) + typical
     # Each probe is drawn from a run of neighbouring entries, and from those that it stood for.
     runs = jnp.pad(importance, (0, -len(importance) % count)).reshape(count, -1)
-    passed = matmul(runs, np.triu(np.ones((runs.shape[1],) * 2, runs.dtype)))
+    passed = matmul(runs, jnp.tri(runs.shape[1], dtype=runs.dtype).T)
     total = cost.fading**2 * old.total + passed[:, -1]
     draws = total * _uniform(cost.summary.blocks, count).astype(total.dtype)
     within = jnp.argmax(passed > draws[:, None], axis=1)
     places = jnp.minimum(np.arange(count) * runs.shape[1] + within, len(importance) - 1)
     new = terms.rows.entries(places), latest[:, places].T, weights[places], importance[places]
     kept = old.entries, old.terms, cost.fading * old.fading, cost.fading**2 * old.importance
-    return lax.stop_gradient(Probes(*where_rows(draws < passed[:, -1], new, kept), total))
+    return lax.stop_gradient(Probes._make((*where_rows(draws < passed[:, -1], new, kept), total)))
 
 
 def _uniform(block: Array, count: int) -> Array:
@@ -66,7 +66,7 @@ def errors(cost: Cost, terms: Terms, root: Array) -> Errors:
     # Errors in the residuals move the estimate by at most their length. Errors in the slopes
     # meet the noise, and so mostly cancel, unless the sample shows that they pull one way.
     pulls = exact[:, -1:] * slopes - summarised[:, -1:] * rough_slopes
-    squares = column_sums(pulls.T**2)
+    squares = row_sums(pulls**2)
     one_way = jnp.sum(matmul(weights, pulls) ** 2) - _CHANCE * matmul(weights**2, squares)
     distance = jnp.sqrt(matmul(weights, missed**2 + squares) + jnp.maximum(one_way, 0))
     along = root / nonzero(jnp.linalg.norm(root, axis=1))[:, None]

@@ -63,7 +63,7 @@ class Found(NamedTuple):
 
 def leash_for(cost: Cost) -> Leash:
     """Each parameter's scale is the least that its start, its prior and the model suggest."""
-    start, stride = cost.prior.mean, -(-cost.count // _SAMPLED_ROWS)
+    start, stride = cost.prior.mean, -(-cost.length // _SAMPLED_ROWS)
     xs, ys = jax.tree.map(lambda leaf: leaf[::stride], (cost.xs, cost.ys))
 
     def largest(values: Array) -> Array:

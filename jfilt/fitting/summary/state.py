@@ -46,7 +46,9 @@ class Entries(NamedTuple):
     def places(self) -> Array:
         """Where they are in the flattened y."""
         count, width = self.rows.y.shape
-        return np.arange(0, count * width, width, np.int32) + (self.entry if width > 1 else 0)
+        return jnp.arange(0, count * width, width, dtype=jnp.int32) + (
+            self.entry if width > 1 else 0
+        )
 
 
 class Probes(NamedTuple):

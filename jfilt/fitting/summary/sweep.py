@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.status import Status, status_if
-from jfilt.fitting.summary.cost import Cost, column_sums, where_rows
+from jfilt.fitting.summary.cost import Cost, row_sums, where_rows
 from jfilt.fitting.summary.fold import fold
 from jfilt.fitting.summary.report import report
 from jfilt.fitting.summary.residuals import Model
@@ -104,5 +104,5 @@ def _is_usable(model: Model, point: Array, xs: PyTree, ys: Array) -> Array:
     """Which rows have a finite cost and slope at the point."""
     eta, slopes = model.tangents(point, xs, len(ys))
     tangents = model.residual_tangents(eta, slopes, ys, eta, jnp.ones(len(ys), ys.dtype))
-    sizes = column_sums(tangents.reshape(len(ys), -1).T ** 2)
+    sizes = row_sums(tangents.reshape(len(ys), -1) ** 2)
     return jnp.isfinite(sizes) & ~jnp.any(jnp.isinf(ys), axis=1)
