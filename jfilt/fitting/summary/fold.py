@@ -17,7 +17,7 @@ from jfilt.fitting.summary import probes
 from jfilt.fitting.summary.cost import Cost, Terms, row_sums
 from jfilt.fitting.summary.search import Leash
 from jfilt.fitting.summary.state import Summary
-from jfilt.kernels.derivatives import constant
+from jfilt.kernels.implicit import constant
 from jfilt.kernels.interpolation import interpolate
 from jfilt.kernels.linalg import compress, epsilon, matmul, outer, triangular_root
 

@@ -16,7 +16,7 @@ from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.search import Found, leash_for, search
 from jfilt.fitting.summary.state import PASSING, Block, OnlineFitState
 from jfilt.kernels.control import anywhere
-from jfilt.kernels.derivatives import constant
+from jfilt.kernels.implicit import constant
 
 T = TypeVar("T")
 
