@@ -11,6 +11,7 @@ nav:
   - choosing.md
   - running.md
   - Methods:
+      - online-fit.md
       - fitting.md
       - optimizers.md
       - particle-optimizers.md

@@ -8,33 +8,33 @@ import numpy as np
 
 import jfilt
 
-CO2_TERMS = ["level in 1980", "rise per decade", "bend", "year, sin", "year, cos"]
-CO2_TERMS += ["half-year, sin", "half-year, cos"]
-CO2_NOISE_VAR = 0.8**2
+CO2_GUESS = {"base": 280, "excess": 30, "rate": 2, "swing": 2, "days": 365, "phase": 0}
 
 
-def co2_design(years: np.ndarray) -> np.ndarray:
-    """A parabola in time and two seasonal waves."""
-    decades = (years - 1980) / 10
-    waves = [wave(2 * np.pi * k * years) for k in (1, 2) for wave in (np.sin, np.cos)]
-    return np.column_stack([decades**0, decades, decades**2, *waves])
+def co2(p: dict[str, jax.Array], years: jax.Array) -> jax.Array:
+    """An excess that grows by `rate` percent a year, and a season of so many `days`."""
+    season = p["swing"] * jnp.sin(2 * jnp.pi * years * 365.25 / p["days"] + p["phase"])
+    return p["base"] + p["excess"] * jnp.exp(p["rate"] / 100 * years) + season
 
 
 def fit_co2() -> None:
     years, ppm = jfilt.problems.mauna_loa()
-    xs, seen = co2_design(years), ~np.isnan(ppm)
-    algo = jfilt.kf_ipm(noise_var=CO2_NOISE_VAR)
-    state, _ = jfilt.run(algo, algo.init(np.zeros(7), cov=1e6), (xs, ppm), batch_size=256)
-    batch = np.linalg.lstsq(xs[seen], ppm[seen])[0]
-    batch_std = np.sqrt(CO2_NOISE_VAR * np.diag(np.linalg.inv(xs[seen].T @ xs[seen])))
-    print(f"Mauna Loa CO2 in ppm: {len(ppm):,} weeks, {np.sum(~seen)} of them missing")
+    data = years - 1958, ppm
+    algo = jfilt.online_fit(co2)
+    state, _ = jfilt.run(algo, algo.init(CO2_GUESS, example=(0.0, 0.0)), data)
+    batch = jfilt.fit(co2, CO2_GUESS, data)
+    print(
+        f"Mauna Loa CO2 in ppm: {len(ppm):,} weeks in order, {np.isnan(ppm).sum()} of them missing"
+    )
+    columns = [
+        _bars([end.estimate[name] for name in CO2_GUESS], [end.std[name] for name in CO2_GUESS])
+        for end in (state, batch)
+    ]
     _table(
-        ["", "kf_ipm", "batch least squares"],
-        zip(CO2_TERMS, _bars(state.estimate, state.std), _bars(batch, batch_std), strict=True),
+        ["", "online_fit, 1 pass", f"fit, {batch.passes} passes"],
+        zip(CO2_GUESS, *columns, strict=True),
     )
-    forecast = jfilt.predict(
-        state, jnp.dot, co2_design(np.array([2002.5])), noise_var=CO2_NOISE_VAR
-    )
+    forecast = jfilt.predict(state, co2, [2002.5 - 1958], noise_var=state.noise_var)
     print(f"Forecast for mid-2002: {_bars(*forecast)[0].strip()}")
     print("The bars assume independent noise. Neighbouring weeks are alike, so they are too small.")
 

@@ -34,8 +34,8 @@ def test_demo_agrees_with_its_batch_references(capsys):
     bar = r"(\S+) \+/- (\S+)"
     found = np.array(re.findall(rf"{bar} +{bar}", capsys.readouterr().out), float)
     ours, std, batch, batch_std = found.T
-    assert len(found) == 7 + 8
-    np.testing.assert_allclose(found[:7, :2], found[:7, 2:], atol=0.0015)  # the last digit
+    assert len(found) == 6 + 8
+    assert (np.abs(ours - batch)[:6] < 0.1 * std[:6] + 0.001).all()  # or the last digit
     np.testing.assert_allclose(std, batch_std, rtol=0.1)
     assert (np.abs(ours - batch) < 2 * std).all()
 

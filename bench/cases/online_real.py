@@ -32,12 +32,11 @@ def nist_rows(block_size: int):
         problem = nist.load(name)
         algo = jfilt.online_fit(model, block_size=block_size)
         state = streamed(algo, problem.starts[1], problem.data)
-        certified = problem.estimate, np.diag(problem.std**2)
-        yield (
-            name,
-            *gaps(state.estimate, state.std, certified),
-            jfilt.Status(int(state.status)).name,
-        )
+        # Values are certified to 11 digits, which for Lanczos1 is much of a standard deviation.
+        last_digit = 10 ** (np.floor(np.log10(np.abs(problem.estimate))) - 10)
+        nearest = np.clip(state.estimate, *(problem.estimate + s * last_digit for s in (-0.5, 0.5)))
+        found = gaps(state.estimate, state.std, (np.asarray(nearest), np.diag(problem.std**2)))
+        yield name, *found, jfilt.Status(int(state.status)).name
 
 
 def mauna_loa_rows():

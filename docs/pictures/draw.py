@@ -57,6 +57,41 @@ def readme():
     return fig
 
 
+def co2(p, t):
+    season = p["swing"] * jnp.sin(2 * jnp.pi * p["cycles"] * t + p["phase"])
+    return p["base"] + p["excess"] * jnp.exp(p["rate"] * t) + season
+
+
+@jax.enable_x64()
+def one_pass():
+    years, ppm = jfilt.problems.mauna_loa()
+    data = years - 1958, ppm
+    guess = {"base": 280.0, "excess": 30.0, "rate": 0.02, "swing": 2.0, "cycles": 1.0, "phase": 0.0}
+    cov = {"base": 100.0, "excess": 100.0, "rate": 0.02, "swing": 2.0, "cycles": 0.1, "phase": 1.0}
+    cov = {name: std**2 for name, std in cov.items()}
+    ours, extended = jfilt.online_fit(co2), jfilt.ekf_ipm(co2, noise_var=1.0)
+    fig, (left, right) = plt.subplots(1, 2, figsize=(10, 3.6), layout="constrained")
+    for algo, start, name, color in [
+        (extended, extended.init(guess, cov), "ekf_ipm", RED),
+        (ours, ours.init(guess, (0.0, 0.0)), "online_fit", BLUE),
+    ]:
+        end, path = jfilt.run(algo, start, data, record=lambda s: (s.estimate, s.std), every=4)
+        percent = (100 * part["rate"] for part in path)
+        plot.band(*percent, times=years[3::4], label=name, color=color, ax=right)
+    counts = np.linspace(0, len(ppm), 12).astype(int)[3:]
+    so_far = (np.where(np.arange(len(ppm)) < count, ppm, np.nan) for count in counts)
+    batch = [100 * jfilt.fit(co2, guess, (data[0], ys)).estimate["rate"] for ys in so_far]
+    right.plot(years[counts - 1], batch, "ko", markersize=4, label="batch fit of the weeks so far")
+    right.set(xlim=(1966, 2003), ylim=(0, 9), xlabel="year", ylabel="growth rate, % a year")
+    right.set_title("One pass gives the batch answer, at every week")
+    right.legend(loc="upper right")
+    left.plot(years, ppm, ".", color="0.6", markersize=2, label="measured")
+    left.plot(years, co2(end.estimate, data[0]), color=BLUE, linewidth=0.7, label="online_fit")
+    left.set(xlabel="year", ylabel="CO₂, ppm", title="Mauna Loa, read once and in order")
+    left.legend(markerscale=4)
+    return fig
+
+
 def gallery():
     state, trace = fit_ringing(40)
     fig, grid = plt.subplots(2, 3, figsize=(11, 6.2), layout="constrained")
@@ -103,5 +138,6 @@ def save(fig, name):
 if __name__ == "__main__":
     plt.rc("axes.spines", top=False, right=False)
     plt.rc("axes", titlelocation="left", titleweight="bold", titlesize=11)
+    save(one_pass(), "one-pass.png")
     save(readme(), "readme.png")
     save(gallery(), "gallery.png")

@@ -9,6 +9,7 @@ evaluates the cost outside JAX alternates `judge` with its own evaluation at `se
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -40,10 +41,9 @@ class Region(NamedTuple):
     upper: Array
     least_metric: Array
 
-    def movable(self, point: Array, gradient: Array) -> Array:
-        """The parameters that no bound holds."""
-        held = ((point <= self.lower) & (gradient >= 0)) | ((point >= self.upper) & (gradient <= 0))
-        return ~held
+    def blocks(self, point: Array, step: Array) -> Array:
+        """The parameters that are on a bound which the step would cross."""
+        return ((point <= self.lower) & (step < 0)) | ((point >= self.upper) & (step > 0))
 
 
 class Axes(NamedTuple):
@@ -62,16 +62,27 @@ class Axes(NamedTuple):
         return matmul(self.directions, self.pull / (self.curvatures + damping))
 
 
-class Search(NamedTuple):
-    """The best `point` so far, what is known there, and the `trial` to evaluate next."""
+class Visit(NamedTuple):
+    """A point, and what is known there."""
 
     point: Array
     local: Local
     axes: Axes
     metric: Array
-    radius: Array
+
+
+class Search(NamedTuple):
+    """The `best` visit so far, and the `trial` to evaluate next, which is `hoped` to gain so much.
+
+    A trial is `shortened` if the radius cut it. A `correction` goes on from one that failed.
+    """
+
+    best: Visit
     trial: Array
+    hoped: Array
     shortened: Array
+    correction: Array
+    radius: Array
     evaluations: Array
     stalls: Array
     done: Array
@@ -97,66 +108,85 @@ def begin(start: Array) -> Search:
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     zero, none, no = jnp.zeros((), start.dtype), jnp.int32(0), jnp.array(False)
     local, axes = Local(zero + jnp.inf, zeros, square, zero), Axes(square, zeros + 1, zeros)
-    return Search(start, local, axes, zeros, zero, start, no, none, none, no)
+    return Search(Visit(start, local, axes, zeros), start, zero, no, no, zero, none, none, no)
 
 
 def judge(search: Search, local: Local, region: Region, tolerance: Array | float) -> Search:
     """The search, given the cost about its trial point."""
-    first, sound = search.evaluations == 0, all_finite(local)
-    local = select(sound, local, search.local)
-    norms = jnp.linalg.norm(local.root, axis=1)
-    metric = nonzero(
-        jnp.maximum(jnp.clip(search.metric, norms, _MEMORY * norms), region.least_metric)
-    )
-    axes = _axes(local, metric, region.movable(search.trial, local.gradient))
-
-    step, before = search.trial - search.point, search.local
-    hoped, nearer = before.gain(step), axes.distance < 0.9 * search.axes.distance
+    best, first, sound = search.best, search.evaluations == 0, all_finite(local)
+    visit = _visit(search.trial, select(sound, local, best.local), best.metric, region)
+    step, before, local = visit.point - best.point, best.local, visit.local
     # Near the minimum, rounding hides the fall in cost but not the change in gradient.
-    blind = (hoped <= before.rounding) & (local.cost <= before.cost + before.rounding)
+    blind = (search.hoped <= before.rounding) & (local.cost <= before.cost + before.rounding)
     by_gradients = -matmul(before.gradient + local.gradient, step) / 2
     gained = jnp.where(blind, by_gradients, before.cost - local.cost)
-    ratio = jnp.where(sound & (hoped > 0), gained / nonzero(hoped), -1)
-    length = jnp.linalg.norm(search.metric * step)
+    ratio = jnp.where(sound & (search.hoped > 0), gained / nonzero(search.hoped), -1)
+    accepted, length = jnp.where(first, sound, ratio > 1e-4), jnp.linalg.norm(best.metric * step)
+    # A long step along a curved valley ends up its side, and a short one from there may mend it.
+    correct = sound & ~(accepted | blind | search.correction) & (visit.axes.distance > -2 * gained)
+
     radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, 3 * length), search.radius)
-    radius = jnp.where(ratio < 0.25, jnp.minimum(length, search.radius) / 3, radius)
+    radius = jnp.where((ratio < 0.25) & ~correct, jnp.minimum(length, search.radius) / 3, radius)
     # The first step may be as long as the starting point itself.
-    reach = jnp.maximum(jnp.linalg.norm(metric * search.trial), jnp.sqrt(axes.distance) / 10)
+    reach = jnp.maximum(jnp.linalg.norm(visit.metric * visit.point), visit.axes.distance**0.5 / 10)
+    radius = jnp.where(first, reach, radius)
 
-    accepted = jnp.where(first, sound, ratio > 1e-4)
-    creeping = jnp.where(accepted, search.shortened & (gained < _LEAST_GAIN), hoped < _LEAST_GAIN)
-    at_rounding = blind & ~search.shortened & ~(accepted & nearer)
-    stalls = jnp.where(at_rounding, _MOST_STALLS // 3, creeping.astype(jnp.int32))
-    moved = search._replace(point=search.trial, local=local, axes=axes, metric=metric)
-    search = select(accepted, moved, search)._replace(
-        radius=jnp.where(first, reach, radius),
-        evaluations=search.evaluations + 1,
-        stalls=jnp.where(first, 0, search.stalls + stalls),
+    creeping = jnp.where(
+        accepted, search.shortened & (gained < _LEAST_GAIN), search.hoped < _LEAST_GAIN
     )
-    done = (search.axes.distance <= tolerance) | (search.stalls >= _MOST_STALLS)
-    return _with_trial(search, region)._replace(done=done)
+    nearer = accepted & (visit.axes.distance < 0.9 * best.axes.distance)
+    stalls = jnp.where(
+        blind & ~search.shortened & ~nearer, _MOST_STALLS // 3, creeping.astype(jnp.int32)
+    )
+    stalls = jnp.where(first, jnp.where(sound, 0, _MOST_STALLS), search.stalls + stalls).astype(
+        jnp.int32
+    )
+
+    best, origin = select(accepted, visit, best), select(accepted | correct, visit, best)
+    trial, hoped, shortened = _plan(origin, jnp.where(correct, length / 4, radius), region)
+    hoped, shortened = select(correct, (search.hoped, search.shortened), (hoped, shortened))
+    done = (best.axes.distance <= tolerance) | (stalls >= _MOST_STALLS)
+    return Search(
+        best, trial, hoped, shortened, correct, radius, search.evaluations + 1, stalls, done
+    )
 
 
-def _axes(local: Local, metric: Array, movable: Array) -> Axes:
-    inverse = jnp.where(movable, 1 / metric, 0)
-    axes, strengths = singular_axes(local.root * inverse[:, None])
+def _visit(point: Array, local: Local, metric: Array, region: Region) -> Visit:
+    norms = jnp.linalg.norm(local.root, axis=1)
+    metric = nonzero(jnp.maximum(jnp.clip(metric, norms, _MEMORY * norms), region.least_metric))
+
+    def solve(now: tuple[Axes, Array, Array]) -> tuple[Axes, Array, Array]:
+        axes = _axes(local, jnp.where(now[1], 0, 1 / metric))
+        more = region.blocks(point, axes.step(0.0)) & ~now[1]
+        return axes, now[1] | more, jnp.any(more)
+
+    # A bound holds a parameter if the slope leads out of the box, or else if the step does.
+    held = region.blocks(point, -local.gradient) | (region.lower == region.upper)
+    unsolved = Axes(local.root, norms, norms), held, jnp.array(True)
+    return Visit(point, local, lax.while_loop(lambda now: now[2], solve, unsolved)[0], metric)
+
+
+def _axes(local: Local, inverse_metric: Array) -> Axes:
+    axes, strengths = singular_axes(local.root * inverse_metric[:, None])
     known = strengths > 8 * epsilon(strengths) * jnp.maximum(strengths[0], 1)
-    directions = jnp.where(known[None, :], axes * inverse[:, None], 0)
+    directions = jnp.where(known[None, :], axes * inverse_metric[:, None], 0)
     return Axes(directions, jnp.where(known, strengths**2, 1), -matmul(local.gradient, directions))
 
 
-def _with_trial(search: Search, region: Region) -> Search:
-    """Of the step pressed into the box and the step cut short at its wall, the better."""
-    damping = _damping(search.axes, search.radius)
-    step = search.axes.step(damping)
-    pressed = jnp.clip(search.point + step, region.lower, region.upper)
+def _plan(origin: Visit, radius: Array, region: Region) -> tuple[Array, Array, Array]:
+    """A trial point, its hoped gain, and whether the radius cut it.
+
+    It is the better of the step pressed into the box and the step cut short at its wall.
+    """
+    point, damping = origin.point, _damping(origin.axes, radius)
+    step = origin.axes.step(damping)
     wall = jnp.where(step > 0, region.upper, region.lower)
-    room = jnp.where(step == 0, jnp.inf, (wall - search.point) / nonzero(step))
+    room = jnp.where(step == 0, jnp.inf, (wall - point) / nonzero(step))
     share = jnp.minimum(jnp.min(room), 1)
-    cut = jnp.where(room <= share, wall, search.point + share * step)
-    cut = jnp.clip(cut, region.lower, region.upper)
-    better = search.local.gain(cut - search.point) > search.local.gain(pressed - search.point)
-    return search._replace(trial=jnp.where(better, cut, pressed), shortened=damping > 0)
+    trials = jnp.stack([point + step, jnp.where(room <= share, wall, point + share * step)])
+    trials = jnp.clip(trials, region.lower[None, :], region.upper[None, :])
+    gains = jax.vmap(origin.local.gain)(trials - point[None, :])
+    return jnp.where(gains[1] > gains[0], trials[1], trials[0]), jnp.max(gains), damping > 0
 
 
 def _damping(axes: Axes, radius: Array) -> Array:

@@ -39,7 +39,7 @@ def fold(
     former = jnp.pad(mix[:, cost.anchor_places].T, ((0, len(point) + 1), (0, 0)))
     former = cost.fading * jnp.hstack([former, terms.features])
     latest = cost.entry_weights[None, :] * jnp.concatenate([mix, terms.entries.T])
-    root = compress(jnp.hstack([matmul(old.root, former).T, latest])).T
+    root = _reduced(jnp.hstack([matmul(old.root, former).T, latest])).T
     kept = old.probes._replace(terms=matmul(old.probes.terms, former))
     leverage = row_sums(matmul(terms.tangents[len(root) :, :-1], spread) ** 2) / cost.unit(terms)
     return Summary(
@@ -53,6 +53,13 @@ def fold(
         scale_var=terms.scale_var,
         blocks=old.blocks + 1,
     )
+
+
+def _reduced(wide: Array) -> Array:
+    """`compress`, whose second derivative would not survive a row of zeros."""
+    unused = jnp.all(wide == 0, axis=1)
+    root = compress(jnp.hstack([wide, jnp.diag(unused.astype(wide.dtype))]))
+    return jnp.where(unused[:, None], 0, root)
 
 
 def _posterior_root(curvature: Array, scale: Array) -> Array:

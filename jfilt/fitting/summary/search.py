@@ -14,15 +14,15 @@ from jax import Array, lax
 from jfilt.fitting.summary.cost import Cost
 from jfilt.kernels import levenberg_marquardt
 from jfilt.kernels.control import select
-from jfilt.kernels.levenberg_marquardt import Local, Region
+from jfilt.kernels.levenberg_marquardt import Local, Region, Visit
 from jfilt.kernels.linalg import epsilon, nonzero
 
 _SAMPLED_ROWS = 64
 _BENDS = 4.0  # a parameter's scale, in distances over which its slope changes by its own size
-_PULL = 6.0
-_RUNAWAY = 0.01
+_PULL = 6.0  # enough that fitting a spike of noise does not pay
+_RUNAWAY = 0.01  # of a parameter's size: a step that is still to go
 _RESTART_EVERY = 16  # blocks
-_ROUGH_TOLERANCE, _ROUGH_EVALUATIONS, _MOST_EVALUATIONS = 1e-2, 40, 400
+_ROUGH_TOLERANCE, _ROUGH_EVALUATIONS, _MOST_EVALUATIONS = 1e-2, 40, 1000
 
 
 class Leash(NamedTuple):
@@ -54,6 +54,12 @@ class Found(NamedTuple):
     root: Array
     distance: Array
     pace: Array
+
+    @classmethod
+    def at(cls, end: Visit, cost: Array, leash: Leash) -> "Found":
+        size = jnp.maximum(leash.length(end.point), jnp.abs(end.point))
+        pace = jnp.where(jnp.abs(end.axes.step(0.0)) > _RUNAWAY * size, size, jnp.inf)
+        return cls(end.point, cost, end.local.root, end.axes.distance, pace)
 
     @classmethod
     def nothing(cls, point: Array) -> "Found":
@@ -90,6 +96,7 @@ def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array)
     case the first is in the wrong valley, and a third slips the leash, in case that is too short.
     """
     blocks, eps = cost.summary.blocks, epsilon(leash.start)
+    thorough = to_report | (blocks < _RESTART_EVERY) | (blocks % _RESTART_EVERY == 0)
 
     def stage(now: tuple[Array, Found]) -> tuple[Array, Found]:
         index, best = now
@@ -107,22 +114,22 @@ def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array)
             Region(*box, 1 / leash.length(start)),
             jnp.where(final, (1e3 * eps) ** 2, _ROUGH_TOLERANCE),
             jnp.where(final, _MOST_EVALUATIONS, _ROUGH_EVALUATIONS),
-        )
+        ).best
         value = end.local.cost + (1 - held) * leash.cost(end.point)
-        size = jnp.maximum(leash.length(end.point), jnp.abs(end.point))
-        pace = jnp.where(jnp.abs(end.axes.step(0.0)) > _RUNAWAY * size, size, jnp.inf)
-        found = Found(end.point, value, end.local.root, end.axes.distance, pace)
-        # A rival must win clearly, as the summary is best near the working point. But of two
-        # that fit alike, such as mirror images, the one nearer the start is what was meant.
-        nearer = leash.cost(end.point) < leash.cost(best.point) - 1
-        margin = jnp.where(nearer, end.local.rounding, -1 - end.local.rounding)
-        wins = (final & jnp.isfinite(value)) | (value < best.cost + margin)
-        thorough = to_report | (blocks < _RESTART_EVERY) | (blocks % _RESTART_EVERY == 0)
-        thorough |= (index > 0) | ~(found.distance <= _ROUGH_TOLERANCE) | ~jnp.isfinite(value)
-        following = jnp.where(
-            thorough, jnp.where(blocks == 0, jnp.maximum(index + 1, 2), index + 1), 3
-        )
-        return following, select(wins, found, best)
+        found = Found.at(end, value, leash)
+        wins = (final & jnp.isfinite(value)) | _beats(found, best, leash, end.local.rounding)
+        goes_on = thorough | (index > 0) | ~(found.distance <= _ROUGH_TOLERANCE) | jnp.isinf(value)
+        # Before the first fold, the working point is the start.
+        following = index + 1 + ((index == 0) & (blocks == 0)).astype(index.dtype)
+        return jnp.where(goes_on, following, 3), select(wins, found, best)
 
     first = jnp.int32(0), Found.nothing(cost.summary.point)
     return lax.while_loop(lambda now: now[0] < 3, stage, first)[1]
+
+
+def _beats(rival: Found, best: Found, leash: Leash, rounding: Array) -> Array:
+    """A rival must win clearly, as the summary is best near the working point. But of two that
+    fit alike, such as mirror images, the one nearer the start is what was meant.
+    """
+    nearer = leash.cost(rival.point) < leash.cost(best.point) - 1
+    return rival.cost < best.cost + jnp.where(nearer, rounding, -1 - rounding)
