@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jfilt.core.arguments.inputs import PyTree, as_data, as_params, is_traced
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_positive
+from jfilt.core.arguments.values import function_factory
 from jfilt.core.states.state import flatten
 from jfilt.kernels.linalg import matmul
 
@@ -21,6 +22,7 @@ __all__ = ["elastic_net", "log_penalty", "ridge", "smoothed_l1", "total_variatio
 _Regularizer = Callable[[PyTree], Array]
 
 
+@function_factory
 def ridge(strength: Scalar = 1.0, A: ArrayLike | None = None) -> _Regularizer:
     """strength · |A θ|² / 2, where A has one column per parameter and defaults to the identity.
 
@@ -45,6 +47,7 @@ def ridge(strength: Scalar = 1.0, A: ArrayLike | None = None) -> _Regularizer:
     return _summed(strength, squares)
 
 
+@function_factory
 def smoothed_l1(strength: Scalar, delta: Scalar) -> _Regularizer:
     """strength · Σ (√(1 + θ²/δ²) - 1), which favours sparse parameters.
 
@@ -57,6 +60,7 @@ def smoothed_l1(strength: Scalar, delta: Scalar) -> _Regularizer:
     return _summed(strength, lambda theta: _rounded_abs(theta, delta))
 
 
+@function_factory
 def elastic_net(l1_strength: Scalar, l2_strength: Scalar, delta: Scalar) -> _Regularizer:
     """`smoothed_l1(l1_strength, delta)` plus `ridge(l2_strength)`.
 
@@ -68,6 +72,7 @@ def elastic_net(l1_strength: Scalar, l2_strength: Scalar, delta: Scalar) -> _Reg
     return lambda params: sparse(params) + small(params)
 
 
+@function_factory
 def total_variation(strength: Scalar, delta: Scalar) -> _Regularizer:
     """`smoothed_l1` of the differences between neighbours, which favours flat stretches.
 
@@ -78,6 +83,7 @@ def total_variation(strength: Scalar, delta: Scalar) -> _Regularizer:
     return _summed(strength, lambda theta: _rounded_abs(jnp.diff(theta), delta))
 
 
+@function_factory
 def log_penalty(strength: Scalar, delta: Scalar) -> _Regularizer:
     """strength · Σ log(1 + θ²/δ²) / 2: sparse with little pull on large entries, but not convex.
 

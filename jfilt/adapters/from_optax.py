@@ -8,7 +8,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree, as_params
 from jfilt.core.arguments.options import scalar_valued
 from jfilt.core.models.loss import Loss, objective
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.states.state import PointState, state_class
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite
@@ -21,6 +21,7 @@ class OptaxState(PointState):
     opt_state: PyTree
 
 
+@method
 def from_optax(tx: optax.GradientTransformation, loss: Loss) -> Algorithm:
     """SGD, Adam and the rest of optax, as baselines under `jfilt.run`.
 

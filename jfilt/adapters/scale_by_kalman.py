@@ -15,7 +15,8 @@ from jfilt.core.arguments.inputs import (
     shapes,
 )
 from jfilt.core.arguments.options import Scalar, as_positive
-from jfilt.core.running.algorithm import Algorithm, Step
+from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.parts import Step
 from jfilt.core.states.state import flatten, unflattener
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.linalg import matmul

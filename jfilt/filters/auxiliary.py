@@ -11,13 +11,14 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, scalar_valued
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.models.state_space import StateSpaceModel
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import Resampler
 from jfilt.core.states.state import flatten
 from jfilt.filters.particle.step import ParticleModel, particle_filter
 from jfilt.kernels.weights import normalize
 
 
+@method
 def auxiliary_filter(
     model: StateSpaceModel | GaussianModel,
     *,

@@ -3,11 +3,12 @@
 from jfilt.core.arguments.options import Scalar
 from jfilt.core.models.gaussian import GaussianModel
 from jfilt.core.models.state_space import StateSpaceModel
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import Resampler
 from jfilt.filters.particle.step import ParticleModel, particle_filter
 
 
+@method
 def bootstrap_filter(
     model: StateSpaceModel | GaussianModel,
     *,

@@ -5,18 +5,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jfilt.core.arguments.covariance import draw
-from jfilt.core.arguments.inputs import PyTree, appended, single, split_datum
+from jfilt.core.arguments.inputs import PyTree, single, split_datum
 from jfilt.core.arguments.options import Scalar, as_positive
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
+from jfilt.core.running.parts import TwoPasses
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.cloud import ParticleState, as_particle_count
 from jfilt.core.states.state import flatten, state_class
 from jfilt.core.states.status import Status, status_if
-from jfilt.core.updates.conditioning import decorrelate, innovation, innovation_log_density
+from jfilt.core.updates.conditioning import Innovation, decorrelate
 from jfilt.filters.particle.step import ParticleModel, initializer
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import log_normal
@@ -33,6 +34,7 @@ class EnsembleState(ParticleState):
         return mean, root * math.sqrt(count / (count - 1))
 
 
+@method
 def ensemble_filter(
     model: GaussianModel, *, num_members: int, inflation: Scalar = 1.0
 ) -> Algorithm:
@@ -80,22 +82,23 @@ def ensemble_filter(
         forecast = jnp.where(sound, forecast, jax.vmap(flatten)(state.particles))
         return after.tally(status_if(~sound, Status.NONFINITE)[None]), forecast
 
-    def smoother(state: EnsembleState, data: PyTree) -> tuple[EnsembleState, Estimate]:
-        def forward(before: EnsembleState, datum: PyTree) -> tuple[EnsembleState, Any]:
-            after, forecast = advance(before, datum)
-            return after, (jax.vmap(flatten)(before.particles), forecast)
+    def forward(before: EnsembleState, datum: PyTree) -> tuple[EnsembleState, Any]:
+        after, forecast = advance(before, datum)
+        return after, (jax.vmap(flatten)(before.particles), forecast)
 
-        def backward(later: Array, frame: tuple[Array, Array]) -> tuple[Array, Estimate]:
-            members = _revised(*frame, later)
-            revised = state.replace(particles=flat.unflatten(members))
-            return members, Estimate(revised.estimate, revised.std)
+    def turn(last: EnsembleState) -> tuple[EnsembleState, Estimate]:
+        return last, Estimate(last.estimate, last.std)
 
-        last, frames = lax.scan(forward, state, data)
-        _, earlier = lax.scan(backward, jax.vmap(flatten)(last.particles), frames, reverse=True)
-        return last, appended(earlier, Estimate(last.estimate, last.std))
+    def backward(later: EnsembleState, row: tuple[Any, PyTree]) -> tuple[EnsembleState, Estimate]:
+        members = _revised(row[0][0], row[0][1], jax.vmap(flatten)(later.particles))
+        return turn(later.replace(particles=flat.unflatten(members)))
 
-    init = initializer(cloud, EnsembleState)
-    return assemble(EnsembleState, init, lambda *args: advance(*args)[0], smoother=smoother)
+    return assemble(
+        EnsembleState,
+        initializer(cloud, EnsembleState),
+        lambda state, datum: advance(state, datum)[0],
+        passes=lambda _: TwoPasses(forward, turn, backward),
+    )
 
 
 def _centred(members: Array) -> Array:
@@ -117,9 +120,9 @@ def _update(
     residuals = jnp.where(observed[None, :], residual[None, :] + noise - spread, 0)
     slopes, root = (part.T / math.sqrt(count - 1) for part in (spread, _centred(members)))
     if y.size <= count:
-        factor, gain = innovation(slopes, root, observed, cov)
-        log_likelihood = innovation_log_density(factor, residual[None], observed)[0]
-        return members + matmul(residuals, gain.T), log_likelihood
+        innovation = Innovation.of(slopes, root, observed, cov)
+        log_likelihood = innovation.log_densities(residual[None])[0]
+        return members + matmul(residuals, innovation.gain.T), log_likelihood
     moves, log_likelihood = _among_members(slopes, residuals, residual, observed, cov)
     return members + matmul(moves, root.T), log_likelihood
 
@@ -136,7 +139,7 @@ def _among_members(
     inverse = solve_rows(factor, jnp.eye(count, dtype=slopes.dtype))
     moves = matmul(matmul(matmul(targets.T, slopes), inverse), inverse.T)
     left = (targets[:, -1] - matmul(slopes, moves[-1])) * readings.noise_std
-    fit = jnp.sum(jnp.where(observed, log_normal(left, readings.noise_std**2), 0))
+    fit = jnp.sum(jnp.where(observed, log_normal(left, readings.noise_var), 0))
     return moves[:-1], fit - jnp.sum(moves[-1] ** 2 / 2 + jnp.log(jnp.diag(factor)))
 
 

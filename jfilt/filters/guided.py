@@ -13,16 +13,18 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, check_callable, check_choice, scalar_valued
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.models.state_space import StateSpaceModel, like_state, require
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import Resampler
 from jfilt.core.states.state import flatten
-from jfilt.core.updates.conditioning import condition, innovation, innovation_log_density
+from jfilt.core.updates.conditioning import Innovation, condition
 from jfilt.filters.particle.step import Move, ParticleModel, Propose, particle_filter
+from jfilt.kernels import roots
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.keys import map_with_keys
 from jfilt.kernels.linalg import matmul
 
 
+@method
 def guided_filter(
     model: StateSpaceModel | GaussianModel,
     proposal: Callable[..., Any] | str,
@@ -85,18 +87,20 @@ def _optimal(model: StateSpaceModel | GaussianModel, name: str) -> Propose:
         assert flat.observation_matrix is not None
         y, matrix, noise = y.astype(flat.dtype), flat.observation_matrix, flat.noise(u)
         observed, root = ~jnp.isnan(y).ravel(), dense_root(flat.process_cov(u))
-        factor, gain = innovation(matmul(matrix, root), root, observed, noise.over(y))
-        around_zero = Gaussian(jnp.zeros(flat.size, flat.dtype), root)
+        innovation = Innovation.of(matmul(matrix, root), root, observed, noise.over(y))
+        around_zero = Gaussian(jnp.zeros(flat.size, flat.dtype), roots.tracked(root))
         zeros = jnp.zeros((1, y.size), flat.dtype)
-        spread = condition(around_zero, 0 * y[None], zeros, matrix[None], noise).belief.root
+        spread = roots.plain(
+            condition(around_zero, 0 * y[None], zeros, matrix[None], noise).belief.root
+        )
 
         def one(key: Array, x_prev: PyTree) -> tuple[PyTree, Array]:
             mean = flat.move(flatten(x_prev), u)
             residual = flat.difference(y, flat.expect(mean, u, y.shape)).ravel()
             scatter = matmul(spread, jax.random.normal(key, mean.shape, mean.dtype))
-            return flat.unflatten(mean + matmul(gain, residual) + scatter), residual
+            return flat.unflatten(mean + matmul(innovation.gain, residual) + scatter), residual
 
         particles, residuals = map_with_keys(one, key, len(jax.tree.leaves(parents)[0]), parents)
-        return Move(particles, innovation_log_density(factor, residuals, observed))
+        return Move(particles, innovation.log_densities(residuals))
 
     return propose

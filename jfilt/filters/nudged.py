@@ -11,7 +11,7 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, as_size, check_callable, check_choice
 from jfilt.core.models.gaussian import GaussianModel
 from jfilt.core.models.state_space import StateSpaceModel, like_state
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import Resampler, take
 from jfilt.filters.particle.nudges import Nudge, NudgeContext
 from jfilt.filters.particle.step import Move, ParticleModel, particle_filter
@@ -19,6 +19,7 @@ from jfilt.kernels.control import select
 from jfilt.kernels.keys import fused_key, fused_split, map_with_keys
 
 
+@method
 def nudged_filter(
     model: StateSpaceModel | GaussianModel,
     nudge: Nudge,

@@ -1,20 +1,16 @@
 """The unscented Kalman filter."""
 
-import jax.numpy as jnp
-from jax import Array
+import functools
 
-from jfilt.core.arguments.covariance import dense_root
-from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
-from jfilt.core.running.algorithm import Algorithm
-from jfilt.core.states.belief import Outcome
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.updates.sigma_points import SigmaPoints
-from jfilt.filters.gaussian.smoother import Forecast
-from jfilt.filters.gaussian.step import gaussian_filter
-from jfilt.kernels.gaussian import Gaussian
+from jfilt.filters.gaussian.linearised import tangent_forecast, unscented_forecast
+from jfilt.filters.gaussian.step import gaussian_filter, tangent_update, unscented_update
 
 
+@method
 def unscented_filter(
     model: GaussianModel, *, alpha: Scalar | None = None, beta: Scalar = 2.0, kappa: Scalar = 0.0
 ) -> Algorithm:
@@ -39,19 +35,12 @@ def unscented_filter(
     1.00 ± 1.41
     """
     flat, points = FlatModel(model), SigmaPoints(alpha, beta, kappa)
-
-    def predict(belief: Gaussian, u: PyTree) -> Forecast:
-        mean, slopes, factor = points.transform(lambda x: flat.move(x, u), belief)
-        linear, scatter = jnp.split(slopes, 2, axis=1)
-        noise = jnp.hstack([scatter, dense_root(flat.process_cov(u))])
-        return Forecast(mean, factor[:, : flat.size], linear, noise)
-
-    def update(prior: Gaussian, y: Array, u: PyTree) -> Outcome:
-        centre = flat.nearest(flat.expect(prior.mean, u, y.shape), y)
-
-        def expect(x: Array) -> Array:
-            return flat.nearest(flat.expect(x, u, y.shape), centre).reshape(1, -1)
-
-        return points.condition(prior, y[None], expect, flat.noise(u))
-
-    return gaussian_filter(flat, predict, update)
+    points.spread(flat.size)  # refuses a bad kappa now
+    # Sigma points give a matrix back as it is.
+    predict = functools.partial(unscented_forecast, points)
+    update = functools.partial(unscented_update, points)
+    return gaussian_filter(
+        flat,
+        predict if flat.transition_matrix is None else tangent_forecast,
+        update if flat.observation_matrix is None or model.residual else tangent_update,
+    )

@@ -10,7 +10,7 @@ from jfilt.core.arguments.inputs import Batch, PyTree, as_params
 from jfilt.core.arguments.memory import check_covariance_fits
 from jfilt.core.arguments.options import Scalar, as_scalar, as_size
 from jfilt.core.models.regression import Predict, Regression
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.fitting.summary.inputs import as_stored, check_within, example_row, noise_of
 from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.start import empty_state
@@ -20,6 +20,7 @@ from jfilt.fitting.summary.sweep import sweep
 _FEWEST_ROWS = 16  # in a block, however wide they are
 
 
+@method
 def online_fit(
     predict: Predict,
     *,
@@ -91,12 +92,17 @@ def online_fit(
         size = max(block_size // row[1].shape[1], min(block_size, _FEWEST_ROWS))
         return empty_state(mean, cov, row, noise, num_anchors, size)
 
-    def absorb(state: OnlineFitState, datum: PyTree) -> OnlineFitState:
+    def absorb(state: OnlineFitState, datum: PyTree, count: Any = None) -> OnlineFitState:
         rows = regression.rows(state.mean, datum)
         model = Model(rows.predict, noise_of(rows), rows.likelihood, learns_noise)
         prior, data = state.prior, as_stored(rows, state.block)
         lower, upper = (jnp.where(prior.free, side, prior.mean) for side in limits.over(state.mean))
         rate = jnp.asarray(forgetting, lower.dtype)
-        return sweep(model, rate, (lower, upper), state, data, len(rows.ys))
+        return sweep(
+            model, rate, (lower, upper), state, data, len(rows.ys) if count is None else count
+        )
 
-    return assemble(OnlineFitState, init, absorb, lambda state, rows, _: absorb(state, Batch(rows)))
+    def all_rows(state: OnlineFitState, rows: PyTree, _: int | None, count: Any) -> OnlineFitState:
+        return absorb(state, Batch(rows), count)
+
+    return assemble(OnlineFitState, init, absorb, all_rows, sweep_has_derivatives=True)

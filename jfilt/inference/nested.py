@@ -11,7 +11,8 @@ from jax.sharding import Mesh
 from jfilt.core.arguments.inputs import PyTree, is_observed, single, split_pair
 from jfilt.core.arguments.memory import check_state_fits
 from jfilt.core.arguments.options import Scalar, as_key, check_callable
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
+from jfilt.core.running.compiled import compiled
 from jfilt.core.running.devices import Devices
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.belief import GaussianState
@@ -40,6 +41,7 @@ class NestedState(ParticleState):
         return per_member(_hidden, self)
 
 
+@method
 def nested_filter(
     make_filter: inner.MakeFilter,
     *,
@@ -100,13 +102,11 @@ def nested_filter(
             key, draw_key, filter_key = fused_split(standard_key(key), 3)
             particles = jitter.first_draws(draw_key, sample_prior, count)
             filters = devices.each(start_filter, 0, 0)(fused_split(filter_key, count), particles)
-            return _shared_out(
-                devices, NestedState.evenly_weighted(key, particles, filters=filters)
-            )
+            state = NestedState.evenly_weighted(key, particles, filters=filters)
+            check_state_fits(state, "num_particles", devices.count)
+            return _shared_out(devices, state)
 
-        compiled, key = jax.jit(start), as_key(key, "key")
-        check_state_fits(compiled.eval_shape(key), "num_particles", devices.count)
-        return compiled(key)
+        return compiled(start)(as_key(key, "key"))
 
     def step_filter(key: Array, params: PyTree, state: FilterState, datum: PyTree) -> Any:
         after = inner.build(make_filter, params).step(_afresh(state, key), datum)

@@ -10,7 +10,7 @@ from jax import Array
 from jfilt.core.arguments.covariance import Covariance
 from jfilt.core.arguments.inputs import PyTree, as_data, as_params, is_traced
 from jfilt.core.arguments.options import as_key, as_size, check_callable, scalar_valued
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.runners import run
 from jfilt.core.states.state import PointState, flatten, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
@@ -61,6 +61,7 @@ class _Score(NamedTuple):
     status: Array
 
 
+@method
 def pmmh(
     make_filter: inner.MakeFilter,
     log_prior: Callable[[Any], Any],

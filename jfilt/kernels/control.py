@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilt.kernels.folds import all_of, any_of
+
 T = TypeVar("T")
 
 
@@ -16,7 +18,7 @@ def anywhere(flags: Array) -> Array:
 
     `lax.cond` runs both branches once its predicate is batched. This predicate never is.
     """
-    return jnp.any(flags)
+    return any_of(jnp.asarray(flags))
 
 
 @anywhere.def_vmap
@@ -38,23 +40,10 @@ def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     )
 
 
-def first_that_works(
-    promising: Array, attempt: Callable[[], tuple[T, Array]], fallback: Callable[[], T]
-) -> T:
-    """`attempt()`'s value if that is worth making and says no failure, or else `fallback()`."""
-
-    def skipped() -> tuple[T, Array]:
-        shapes = jax.eval_shape(attempt)[0]
-        return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes), jnp.array(True)
-
-    value, failed = lax.cond(anywhere(~promising), skipped, attempt)
-    return lax.cond(anywhere(failed), fallback, lambda: value)
-
-
 def all_finite(tree: object) -> Array:
     """Whether a pytree is free of NaN and infinity."""
     finite = jnp.array(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            finite &= jnp.all(jnp.isfinite(leaf))
+            finite &= all_of(jnp.isfinite(leaf))
     return finite

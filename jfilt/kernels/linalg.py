@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.kernels.control import anywhere
+from jfilt.kernels.folds import total
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -16,19 +17,36 @@ def matmul(a: Array, b: Array) -> Array:
 
 def small_matmul(a: Array, b: Array) -> Array:
     """`matmul` of two matrices, as fused arithmetic if they are so tiny that a call costs more."""
-    if a.size * b.shape[1] > 512:
+    shape = (*a.shape, b.shape[1])
+    if a.size * b.shape[1] > 1000:
         return matmul(a, b)
-    return jnp.sum(a[:, :, None] * b[None, :, :], axis=1)
+    terms = lax.broadcast_in_dim(a, shape, (0, 1)) * lax.broadcast_in_dim(b, shape, (1, 2))
+    return total(terms, 1)
+
+
+def small_apply(matrix: Array, vector: Array) -> Array:
+    """`small_matmul` for a matrix times a vector."""
+    if matrix.size > 144:
+        return matmul(matrix, vector)
+    return total(matrix * lax.broadcast_in_dim(vector, matrix.shape, (1,)), 1)
+
+
+def diagonal(matrix: Array) -> Array:
+    """`jnp.diag` of a square matrix, with no gather in it."""
+    if not matrix.size:
+        return matrix.ravel()
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def gram(root: Array) -> Array:
     """`root rootᵀ`, symmetric to the last bit."""
-    product = matmul(root, root.mT)
+    product = small_matmul(root, root.T) if root.ndim == 2 else matmul(root, root.mT)
     return jnp.tril(product) + jnp.tril(product, -1).mT
 
 
 def outer(a: Array, b: Array) -> Array:
-    return a[:, None] * b[None, :]
+    shape = len(a), len(b)
+    return lax.broadcast_in_dim(a, shape, (0,)) * lax.broadcast_in_dim(b, shape, (1,))
 
 
 def epsilon(array: Array) -> float:
@@ -73,7 +91,8 @@ def ldl(matrix: Array) -> tuple[Array, Array]:
         rest, unit, pivots, done = carry
         share = jnp.diag(rest) / scale
         k = jnp.argmax(jnp.where(done, -jnp.inf, share))
-        pivot = jnp.where(share[k] > size * eps, rest[k, k], 0)
+        # A pivot that is only rounding becomes 0, and keeps its derivative.
+        pivot = rest[k, k] - lax.stop_gradient(jnp.where(share[k] > size * eps, 0, rest[k, k]))
         done = done.at[k].set(True)
         column = jnp.where(done | (pivot == 0), 0, rest[:, k] / nonzero(pivot))
         rest = rest - pivot * outer(column, column)
@@ -113,16 +132,6 @@ def _signs(upper: Array) -> Array:
     return jnp.where(jnp.diag(upper) < 0, -1, 1).astype(upper.dtype)[None, :]
 
 
-def regress(wide_root: Array, cross: Array) -> tuple[Array, Array]:
-    """For y = wide_root z and x = cross z[:k], with z ~ N(0, I): cov(y)'s factor, and the gain.
-
-    The gain is cov(x, y) cov(y)⁻¹. It is not finite if cov(y) is singular.
-    """
-    rotation, upper = jnp.linalg.qr(wide_root.T)
-    rotated = matmul(cross, rotation[: cross.shape[1]])
-    return upper.T, lax.linalg.triangular_solve(upper, rotated.T, left_side=True).T
-
-
 @jax.custom_jvp
 def compress(wide_root: Array) -> Array:
     """A square root from a wide one, differentiable even where the covariance is singular.
@@ -152,11 +161,6 @@ def sample_root(spread: Array, least_pivot: float | None = None) -> Array:
         lambda: compress(jnp.pad(spread, ((0, 0), (0, max(0, size - count))))),
         lambda: jnp.linalg.cholesky(product),
     )
-
-
-def is_well_conditioned(pivots: Array, variances: Array) -> Array:
-    """Whether squaring a root cost at most a quarter of the digits, going by Cholesky's pivots."""
-    return jnp.all(pivots > epsilon(pivots) ** 0.25 * variances)
 
 
 def convex_root(hessian: Array) -> Array:

@@ -60,6 +60,11 @@ class LowRank(NamedTuple):
         return scale**2 * jnp.where(left > least + 8 * epsilon(left), left, least)
 
     @property
+    def std(self) -> Array:
+        unit = self._replace(root=self.root._replace(scale=jnp.ones_like(self.root.scale)))
+        return self.root.scale * safe_sqrt(unit.variance)  # the scale's square may be out of range
+
+    @property
     def cov(self) -> Array:
         return gram(self.project(jnp.eye(len(self.mean), dtype=self.mean.dtype)))
 

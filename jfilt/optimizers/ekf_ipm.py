@@ -1,5 +1,6 @@
 """EKF-IPM: nonlinear least squares by extended Kalman updates."""
 
+import functools
 from typing import Any
 
 from jax import Array, lax
@@ -7,13 +8,14 @@ from jax import Array, lax
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, as_size
 from jfilt.core.models.regression import Predict, Regression, Rows
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.belief import Belief, Outcome
+from jfilt.optimizers.gaussian.audit import audit
 from jfilt.optimizers.gaussian.drift import Drift
-from jfilt.optimizers.gaussian.step import kalman_optimizer, low_rank_optimizer
-from jfilt.optimizers.gaussian.unguarded_rows import extended_sweep
+from jfilt.optimizers.gaussian.step import hasty_step, kalman_optimizer, low_rank_optimizer
 
 
+@method
 def ekf_ipm(
     predict: Predict,
     *,
@@ -69,4 +71,5 @@ def ekf_ipm(
     update = iterated_update if iterations > 1 else Rows.extended_update
     if rank is not None:
         return low_rank_optimizer(model, drift, update, as_size(rank, "rank", minimum=0))
-    return kalman_optimizer(model, drift, update, None if iterations > 1 else extended_sweep)
+    hasty = None if iterations > 1 else functools.partial(hasty_step, model)
+    return kalman_optimizer(model, drift, update, hasty=hasty, audit=audit(model))

@@ -11,7 +11,7 @@ from jfilt.core.arguments.covariance import Covariance
 from jfilt.core.arguments.inputs import PyTree, as_params
 from jfilt.core.arguments.options import Scalar, as_positive, scalar_valued
 from jfilt.core.models.loss import Loss, objective
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.states.state import PointState, flatten, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite
@@ -19,6 +19,7 @@ from jfilt.kernels.linalg import matmul, psd_root, safe_sqrt
 from jfilt.kernels.proximal import prox_at_zero
 
 
+@method
 def ipm(
     loss: Loss,
     *,

@@ -1,5 +1,7 @@
 """KF-IPM: recursive least squares with error bars."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -7,14 +9,15 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree, Shape, same_structure, shapes
 from jfilt.core.arguments.options import Scalar
 from jfilt.core.models.regression import Regression, Rows
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.state import flatten
 from jfilt.kernels.linalg import matmul
 from jfilt.optimizers.gaussian.drift import Drift
-from jfilt.optimizers.gaussian.grouped_batches import linear_sweep
-from jfilt.optimizers.gaussian.step import kalman_optimizer
+from jfilt.optimizers.gaussian.grouped_batches import grouped_batches
+from jfilt.optimizers.gaussian.step import hasty_step, kalman_optimizer
 
 
+@method
 def kf_ipm(
     *, noise_var: PyTree = 1.0, process_var: PyTree = 0.0, forgetting: Scalar = 1.0
 ) -> Algorithm:
@@ -48,7 +51,8 @@ def kf_ipm(
     slope 1.95 ± 0.07
     """
     model, drift = _Linear(noise_var), Drift(process_var, forgetting)
-    return kalman_optimizer(model, drift, Rows.extended_update, linear_sweep)
+    hasty, sweep = (functools.partial(way, model) for way in (hasty_step, grouped_batches))
+    return kalman_optimizer(model, drift, Rows.extended_update, hasty=hasty, sweep=sweep)
 
 
 class _Linear(Regression):

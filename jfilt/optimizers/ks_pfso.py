@@ -6,13 +6,14 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar
 from jfilt.core.models.loss import Loss
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import Resampler
 from jfilt.core.states.state import flatten
 from jfilt.optimizers.particle.kernel_smoothing import as_shrinkage, smooth_cloud
 from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
+@method
 def ks_pfso(
     loss: Loss,
     *,

@@ -9,11 +9,12 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, check_callable
 from jfilt.core.models.loss import Loss
 from jfilt.core.models.state_space import like_state
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import Resampler
 from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
+@method
 def pfso(
     loss: Loss,
     move: Callable[[Array, Any], Any],

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,11 +10,14 @@ from jfilt.core.arguments.covariance import variances
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import as_size, check_choice, scalar_valued
 from jfilt.core.models.regression import Predict, Regression
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
+from jfilt.core.running.compiled import compiled
+from jfilt.core.running.parts import Audit
 from jfilt.core.states.state import flatten, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite, select, when
 from jfilt.kernels.gaussian import Gaussian
+from jfilt.optimizers.gaussian.audit import audit
 from jfilt.optimizers.gaussian.drift import Drift
 from jfilt.optimizers.gaussian.regularizer_steps import (
     Penalty,
@@ -25,12 +27,12 @@ from jfilt.optimizers.gaussian.regularizer_steps import (
     implicit_step,
 )
 from jfilt.optimizers.gaussian.states import RegressionState
-from jfilt.optimizers.gaussian.step import prior_fields, with_batches
-from jfilt.optimizers.gaussian.unguarded_rows import Pauses, extended_sweep
+from jfilt.optimizers.gaussian.step import hasty_step, prior_fields, with_batches
 
 _DEFAULT_PERIOD = 512
 
 
+@method
 def pipg(
     predict: Predict,
     regularizer: Callable[[Any], Any],
@@ -132,13 +134,14 @@ def _explicit(model: Regression, drift: Drift, regularizer: Penalty, period: int
         sound = jnp.any(outcome.statuses == 0)
         return select(sound, moved, owing.replace(weight=state.weight)).after(outcome)
 
-    return assemble(PIPGState, init, with_batches(absorb, drift.active))
+    checked = None if drift.active else _audit(model, regularizer)
+    return assemble(PIPGState, init, with_batches(absorb, drift.active), audit=checked)
 
 
 def _implicit(
     model: Regression, drift: Drift, regularizer: Penalty, period: int | None
 ) -> Algorithm:
-    @jax.jit
+    @compiled
     def start(fields: dict[str, Any]) -> ImplicitPIPGState:
         local = Quadratic.of(_flat(regularizer, fields["mean"]), flatten(fields["mean"]))
         return ImplicitPIPGState.believing(**fields, local=local)
@@ -155,21 +158,26 @@ def _implicit(
         state = state.replace(local=select(status == 0, local, state.local))
         return state.paid(belief, status, state.count - 1, wait)
 
-    def resume(state: ImplicitPIPGState, ys: Array, met: Any, used: Array) -> ImplicitPIPGState:
-        state = state.owing(met, _weight(model, ys, used))
-        return when(state.rows_left <= 0, regularize, state)
-
     def absorb(state: ImplicitPIPGState, datum: PyTree) -> ImplicitPIPGState:
         rows = model.rows(state.mean, datum)
         outcome = rows.extended_update(drift.widen(state.belief, state)).or_else(state.belief)
         used = jnp.sum(rows.observed() & (outcome.statuses == 0))
-        return resume(state.after(outcome), rows.ys, len(rows.ys), used)
+        state = state.after(outcome).owing(len(rows.ys), _weight(model, rows.ys, used))
+        return when(state.rows_left <= 0, regularize, state)
 
-    step = with_batches(absorb, drift.active)
-    early_turns = 0 if period else _DEFAULT_PERIOD.bit_length()
-    pauses = Pauses(period or _DEFAULT_PERIOD, early_turns, lambda state: state.rows_left, resume)
-    sweep = None if drift.active else extended_sweep(model, step, pauses)
-    return assemble(ImplicitPIPGState, init, step, sweep)
+    def hasty(state: ImplicitPIPGState, datum: PyTree) -> Any:
+        if (found := hasty_step(model, state, datum, state.rows_left > 1)) is None:
+            return None
+        (state, taken), rows = found, model.rows(state.mean, datum)
+        weight = _weight(model, rows.ys, taken & rows.observed()[0])
+        return state.owing(taken.astype(jnp.int32), weight), taken
+
+    still = {} if drift.active else {"hasty": hasty, "audit": _audit(model, regularizer)}
+    return assemble(ImplicitPIPGState, init, with_batches(absorb, drift.active), **still)
+
+
+def _audit(model: Regression, regularizer: Penalty) -> Audit:
+    return audit(model, lambda params, ys, count: _weight(model, ys, count) * regularizer(params))
 
 
 def _start(params: PyTree, cov: PyTree, drift: Drift, rows_left: int) -> dict[str, Any]:

@@ -19,7 +19,8 @@ from jfilt.core.arguments.options import (
     scalar_valued,
 )
 from jfilt.core.models.loss import Loss
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
+from jfilt.core.running.compiled import compiled
 from jfilt.core.running.devices import Devices
 from jfilt.core.states.cloud import Resampler, as_particle_count
 from jfilt.core.states.status import Status
@@ -30,6 +31,7 @@ from jfilt.optimizers.particle.loss_weights import as_rows_at_once, potential
 from jfilt.optimizers.particle.samplers import Sampler, SamplersState
 
 
+@method
 def psmco(
     loss: Loss,
     *,
@@ -105,11 +107,11 @@ def psmco(
 
         def start(key: Array) -> SamplersState:
             keys = fused_split(standard_key(key), samplers)
-            return SamplersState(samplers=devices.each(one, 0)(keys))
+            state = SamplersState(samplers=devices.each(one, 0)(keys))
+            check_state_fits(state, "num_samplers or num_particles", devices.count)
+            return state
 
-        compiled, key = jax.jit(start), as_key(key, "key")
-        check_state_fits(compiled.eval_shape(key), "num_samplers or num_particles", devices.count)
-        return compiled(key)
+        return compiled(start)(as_key(key, "key"))
 
     def advance(before: Sampler, datum: PyTree) -> Sampler:
         key, resample_key, jitter_key = fused_split(before.key, 3)

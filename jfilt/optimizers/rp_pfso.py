@@ -7,7 +7,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, as_nonnegative
 from jfilt.core.models.loss import Loss
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import ParticleState, Resampler
 from jfilt.core.states.state import flatten
 from jfilt.kernels.keys import fused_key, fused_split
@@ -15,6 +15,7 @@ from jfilt.optimizers.particle.kernel_smoothing import as_shrinkage, scatter, sm
 from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
+@method
 def rp_pfso(
     loss: Loss,
     *,

@@ -3,14 +3,16 @@
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar
 from jfilt.core.models.regression import Predict, Regression, Rows
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.belief import Outcome
 from jfilt.core.updates.sigma_points import SigmaPoints
 from jfilt.kernels.gaussian import Gaussian
+from jfilt.optimizers.gaussian.audit import audit
 from jfilt.optimizers.gaussian.drift import Drift
 from jfilt.optimizers.gaussian.step import kalman_optimizer
 
 
+@method
 def ukf_ipm(
     predict: Predict,
     *,
@@ -55,4 +57,5 @@ def ukf_ipm(
     def update(rows: Rows, prior: Gaussian) -> Outcome:
         return points.condition(prior, rows.ys, rows.predictions, rows.noise)
 
-    return kalman_optimizer(Regression(predict, noise_var), Drift(process_var, forgetting), update)
+    model = Regression(predict, noise_var)
+    return kalman_optimizer(model, Drift(process_var, forgetting), update, audit=audit(model))

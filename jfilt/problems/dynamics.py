@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.core.arguments.options import Scalar, as_key, as_positive, as_scalar, as_size
+from jfilt.core.arguments.values import model_factory
 from jfilt.core.models.gaussian import GaussianModel
 from jfilt.core.models.state_space import StateSpaceModel
 from jfilt.kernels.gaussian import log_normal
@@ -30,6 +31,7 @@ def linear_gaussian(key: Array, state_size: int = 4, observation_size: int = 2) 
     return GaussianModel(jnp.zeros(size), 1.0, transition, 0.2, observation, 1.0)
 
 
+@model_factory
 def lorenz63(b: Scalar = 8 / 3) -> StateSpaceModel:
     """The Lorenz 63 system with unit Brownian noise, whose first coordinate is seen in unit noise.
 
@@ -57,6 +59,7 @@ def lorenz63(b: Scalar = 8 / 3) -> StateSpaceModel:
     )
 
 
+@model_factory
 def lorenz96(size: int = 40) -> GaussianModel:
     """The Lorenz 96 system with forcing 8, every other coordinate seen in unit noise.
 
@@ -80,6 +83,7 @@ def lorenz96(size: int = 40) -> GaussianModel:
     )
 
 
+@model_factory
 def stochastic_volatility(
     mu: Scalar = -1.0, sigma: Scalar = 0.2, phi: Scalar = 0.95
 ) -> StateSpaceModel:

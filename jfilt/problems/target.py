@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.options import Scalar
+from jfilt.core.arguments.values import function_factory, model_factory
 from jfilt.core.models.gaussian import GaussianModel, as_state_space
 from jfilt.core.models.state_space import StateSpaceModel
 from jfilt.filters.particle.nudges import Nudge, NudgeContext, gradient_nudge
@@ -25,6 +26,7 @@ _START, _GOAL = [140, 140, 50, 0], np.array([140, -140, 0, 0])
 _SENSORS = np.array([[east, north] for east in (130, 200) for north in range(-150, 151, 75)])
 
 
+@model_factory
 def tracking(*, steered: bool = True, gaussian: bool = False) -> StateSpaceModel | GaussianModel:
     """Ten sensors read a target's signal in decibels, in Student-t noise with 1.01 degrees.
 
@@ -55,6 +57,7 @@ def tracking(*, steered: bool = True, gaussian: bool = False) -> StateSpaceModel
     )
 
 
+@function_factory
 def tracking_nudge(step_size: Scalar = 5.5) -> Nudge:
     """A gradient nudge of the position, with the velocity reset to what that move implies."""
     push = gradient_nudge(step_size)

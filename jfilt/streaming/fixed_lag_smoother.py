@@ -8,13 +8,15 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree, is_traced, split_datum
 from jfilt.core.models.gaussian import FlatModel, GaussianModel, as_state_space
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
+from jfilt.core.running.compiled import compiled
 from jfilt.core.states.state import flatten
 from jfilt.core.updates.conditioning import log_density
 from jfilt.kernels.linalg import ldl
 from jfilt.streaming.gaussian.newton_step import Online
 
 
+@method
 def fixed_lag_smoother(
     model: GaussianModel,
     *,
@@ -67,7 +69,7 @@ def fixed_lag_smoother(
         return flat.move(frame, split_datum(datum, flat.dtype)[0])
 
     online = Online(loss, guess, lag, bounds, boundary, max_iterations, datum_size, first_loss)
-    start = jax.jit(online.start)
+    start = compiled(online.start)
     return online.algorithm(lambda: start(flat.mean, None))
 
 

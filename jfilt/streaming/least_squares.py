@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +15,8 @@ from jfilt.core.arguments.inputs import (
     single,
 )
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
-from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.algorithm import Algorithm, assemble, method
+from jfilt.core.running.compiled import compiled
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.state import state_class
 from jfilt.core.states.status import Status, status_if
@@ -48,6 +48,7 @@ class _Swept(NamedTuple):
     determined: Array
 
 
+@method
 def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
     """Minimise Σ |B x_prev + A x - y|² + ridge |x|² over frames x, as their terms arrive.
 
@@ -75,7 +76,7 @@ def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
     """
     lag, ridge = as_size(lag, "lag", minimum=0), as_nonnegative(ridge, "ridge")
 
-    @jax.jit
+    @compiled
     def start(a: Array, y: Array) -> LeastSquaresState:
         size = a.shape[1]
         before = jnp.eye(size, size + 1, dtype=a.dtype)  # a frame that nothing depends on

@@ -7,10 +7,12 @@ import jax
 
 from jfilt.core.arguments.inputs import as_params, shapes
 from jfilt.core.arguments.options import check_callable, scalar_valued
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, method
+from jfilt.core.running.compiled import compiled
 from jfilt.streaming.gaussian.newton_step import FirstLoss, NewtonState, Online
 
 
+@method
 def newton_online(
     loss: Callable[[Any, Any, Any], Any],
     *,
@@ -57,7 +59,7 @@ def newton_online(
     """
     loss = scalar_valued(loss, "loss")
     online = Online(loss, lambda frame, _: frame, lag, bounds, boundary, max_iterations, datum_size)
-    start = jax.jit(online.start)
+    start = compiled(online.start)
 
     def init(x0: Any, first_loss: Callable[[Any], Any]) -> NewtonState:
         frame = as_params(x0, "x0")

@@ -79,7 +79,7 @@ def test_stream_equals_run_however_it_is_cut(every, batch_size):
     same(jfilt.run_stream(HASH, HASH.init(), chunks, **options), by_hand([data], every, batch_size))
 
 
-def test_stream_holds_no_chunk_and_compiles_for_two_lengths():
+def test_stream_holds_no_chunk_and_compiles_once():
     traces, alive = [], []
     total = jfilt.Algorithm(lambda: 0, lambda s, y: traces.append(1) or s + y)
 
@@ -92,7 +92,7 @@ def test_stream_holds_no_chunk_and_compiles_for_two_lengths():
             yield chunk
 
     assert jfilt.run_stream(total, jnp.int32(0), chunks()) == (sum(range(1000, 1040)), None)
-    assert len(traces) == 2
+    assert len(traces) == 1
 
 
 def test_a_source_may_reuse_its_buffer():

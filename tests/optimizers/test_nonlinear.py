@@ -101,8 +101,9 @@ def test_filters_settle_on_a_sigmoid_where_the_proximal_method_keeps_moving():
 def test_one_broken_row_does_not_cost_its_batch():
     xs, ys = linear_data(16, 2)
     good = np.arange(16) != 5
-    xs[5] = 0  # where the root is finite and its slope is not
-    algo = jfilt.ekf_ipm(lambda theta, x: jnp.sqrt(jnp.sum((x * theta) ** 2)))
+    xs = -np.abs(xs)
+    xs[5] = 1, 2  # where the root is finite and its slope is not
+    algo = jfilt.ekf_ipm(lambda theta, x: jnp.sqrt(jnp.sum(theta - x)))
     start = algo.init([1.0, 2.0])
     state = algo.step(start, jfilt.Batch((xs, ys)))
     expected = algo.step(start, jfilt.Batch(rows((xs, ys), good)))

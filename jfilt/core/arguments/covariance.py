@@ -1,5 +1,7 @@
 """Covariance arguments: a scalar, a diagonal or a matrix."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import (
     PyTree,
+    as_jax,
     as_numbers,
     float_type,
     is_traced,
@@ -14,6 +17,7 @@ from jfilt.core.arguments.inputs import (
     shapes,
 )
 from jfilt.kernels.linalg import matmul, psd_root, safe_sqrt
+from jfilt.kernels.roots import Spread, tracking
 
 
 class Covariance:
@@ -56,8 +60,8 @@ class Covariance:
             if self.value.shape == (size, size):
                 if not self.traced:
                     _check_matrix(np.asarray(self.value), self.name)
-                matrix = jnp.asarray(self.value, dtype)
-                return matrix / 2 + matrix.T / 2
+                matrix = self.value.astype(dtype)
+                return as_jax(matrix / 2 + matrix.T / 2)
         raise ValueError(
             f"{self.name} must be a scalar, a diagonal of shape {shapes(subject)} or a matrix "
             f"of shape {(size, size)}; got shape {shapes(self.value)}"
@@ -83,8 +87,9 @@ class Covariance:
     def _diagonal(self, parts: list[tuple[PyTree, int]], dtype: np.dtype) -> Array:
         if not self.traced and any((part < 0).any() for part, _ in parts):
             raise ValueError(f"{self.name} must not hold negative variances, got {self.value}")
-        flat = [jnp.broadcast_to(jnp.asarray(part, dtype).ravel(), size) for part, size in parts]
-        return jnp.concatenate(flat)
+        xp: Any = jnp if self.traced else np  # NumPy has nothing to compile
+        flat = [xp.broadcast_to(xp.asarray(part, dtype).ravel(), size) for part, size in parts]
+        return as_jax(xp.concatenate(flat))
 
 
 def variances(covariance: Array) -> Array:
@@ -97,6 +102,28 @@ def dense_root(covariance: Array) -> Array:
     return jnp.diag(safe_sqrt(covariance)) if covariance.ndim == 1 else psd_root(covariance)
 
 
+def spread_of(covariance: Array) -> Spread:
+    """What `Covariance.over` returns, as a matrix with a root."""
+    matrix = covariance if covariance.ndim == 2 else jnp.diag(covariance)
+    return Spread.of(matrix, dense_root(jax.lax.stop_gradient(covariance)))
+
+
+def tracked_root(covariance: Array) -> Array:
+    """The root of a Gaussian belief, from what `Covariance.over` returns."""
+    if is_traced(covariance):
+        return _tracked_root(covariance)
+    given = np.asarray(covariance)
+    if given.ndim == 1 or np.array_equal(given, np.diag(np.diag(given))):  # with no compiling
+        return as_jax(np.diag(np.sqrt(_given_variances(given))))
+    return _tracked_root(covariance)
+
+
+@jax.jit
+def _tracked_root(covariance: Array) -> Array:
+    spread = spread_of(covariance)
+    return tracking(spread.root, spread.cov)
+
+
 def scale_by_root(covariance: Array, vector: Array) -> Array:
     """`dense_root(covariance) @ vector`, with no matrix for a diagonal."""
     if covariance.ndim == 1:
@@ -107,6 +134,17 @@ def scale_by_root(covariance: Array, vector: Array) -> Array:
 def draw(key: Array, covariance: Array) -> Array:
     """A sample of N(0, covariance)."""
     return scale_by_root(covariance, jax.random.normal(key, (len(covariance),), covariance.dtype))
+
+
+def is_ordinary_covariance(value: np.ndarray) -> bool:
+    """Whether `Covariance.over` has nothing against these values, whatever their subject."""
+    try:
+        _check_range(value, np.dtype(np.float32), "")
+        if _is_square(value):
+            _check_matrix(value, "")
+    except ValueError:
+        return False
+    return not (value < 0).any() or _is_square(value)
 
 
 def _is_square(value: np.ndarray) -> bool:

@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import find_top_trace
 from jax.typing import DTypeLike
 
 PyTree = Any
 Shape = tuple[int, ...]
+with jax.core.eval_context():
+    _RUNNING = find_top_trace(())
 
 
 class Batch(NamedTuple):
@@ -43,6 +46,25 @@ def as_array(value: Any, name: str) -> Any:
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     return value
+
+
+def as_jax(value: Any, dtype: DTypeLike | None = None) -> Array:
+    """`jnp.asarray`, which would compile a conversion for each shape that NumPy can do at once."""
+    if isinstance(value, jax.Array):
+        return jnp.asarray(value, dtype)
+    with np.errstate(over="ignore"):
+        array = np.array(value, dtype)
+    return jax.device_put(array) if is_running() else jnp.asarray(array)
+
+
+def default_float() -> np.dtype:
+    """float64 where JAX has that enabled, and else float32."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def is_running() -> bool:
+    """Whether operations run as they come, under no `jit`, `vmap` or `grad`."""
+    return find_top_trace(()) is _RUNNING
 
 
 def _as_numpy(value: Any, name: str) -> np.ndarray:
@@ -115,7 +137,7 @@ def as_params(params: PyTree, name: str = "params", fallback: PyTree = None) -> 
     if not is_traced(arrays) and not all(np.isfinite(a).all() for a in jax.tree.leaves(arrays)):
         raise ValueError(f"{name} must be finite, got NaN or infinity")
     dtype = float_type(_typed_floats(params) or _typed_floats(fallback))
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), arrays)
+    return jax.tree.map(lambda leaf: as_jax(leaf, dtype), arrays)
 
 
 def _typed_floats(tree: PyTree) -> list[Any]:

@@ -1,5 +1,6 @@
 """State-space models with additive Gaussian noise."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -10,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilt.core.arguments.covariance import Covariance, draw
+from jfilt.core.arguments.covariance import Covariance, draw, spread_of
 from jfilt.core.arguments.inputs import (
     PyTree,
     Shape,
     as_data,
+    as_jax,
     as_params,
     as_prediction,
     is_traced,
@@ -22,13 +24,16 @@ from jfilt.core.arguments.inputs import (
 )
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.models.state_space import StateSpaceModel, like_state
+from jfilt.core.models.value import Model
 from jfilt.core.states.state import flatten, unflattener
 from jfilt.core.updates.conditioning import log_density
-from jfilt.kernels.linalg import matmul
+from jfilt.kernels.linalg import small_apply
+from jfilt.kernels.roots import Spread
 
 
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
-class GaussianModel:
+class GaussianModel(Model):
     """A model that every filter accepts.
 
         x₀ ~ N(initial_mean, initial_cov)
@@ -66,6 +71,16 @@ class GaussianModel:
     def __post_init__(self) -> None:
         FlatModel(self)  # refuses bad arguments now
 
+    def as_values(self) -> dict[str, PyTree]:
+        mean = as_params(self.initial_mean, "initial_mean", _others(self))
+        return super().as_values() | {"initial_mean": mean}
+
+
+def _others(model: GaussianModel) -> list[Any]:
+    """The numbers that set the precision if the mean does not."""
+    others = [getattr(model, field.name) for field in dataclasses.fields(model)[1:]]
+    return [other for other in others if not callable(other)]
+
 
 class FlatModel:
     """A checked `GaussianModel`, as functions of a flat state and a flat observation."""
@@ -76,8 +91,8 @@ class FlatModel:
         if model.residual is not None:
             check_callable(model.residual, "residual")
         self.model = model
-        others = [getattr(model, field.name) for field in dataclasses.fields(model)[1:]]
-        self.mean = as_params(model.initial_mean, "initial_mean", fallback=others)
+        self._spreads: tuple[Spread | None, Spread | None] = None, None
+        self.mean = as_params(model.initial_mean, "initial_mean", _others(model))
         self.unflatten, self.dtype = unflattener(self.mean), jax.tree.leaves(self.mean)[0].dtype
         self.size = sum(leaf.size for leaf in jax.tree.leaves(self.mean))
         self.initial_cov = Covariance(model.initial_cov, "initial_cov").over(self.mean)
@@ -88,7 +103,9 @@ class FlatModel:
         if not callable(model.transition_cov):
             self.process_cov(None)
         if self.observation_matrix is not None and not callable(model.observation_cov):
-            self.noise(None).over(self.observation_matrix[:, 0])
+            self.noise(None).over(
+                jax.ShapeDtypeStruct(self.observation_matrix.shape[:1], self.dtype)
+            )
 
     @property
     def is_time_invariant(self) -> bool:
@@ -100,10 +117,33 @@ class FlatModel:
     def process_cov(self, u: PyTree) -> Array:
         return self._process(u).over(self.mean)
 
+    def process_spread(self, u: PyTree) -> Spread:
+        return self._spreads[0] or spread_of(self.process_cov(u))
+
+    def noise_spread(self, u: PyTree, y: Array) -> Spread:
+        return self._spreads[1] or spread_of(self.noise(u).over(y))
+
+    def with_roots(self, y: Any) -> "FlatModel":
+        """The same, with the roots of fixed covariances taken now and not at each step."""
+        other = copy.copy(self)
+        process = None if callable(self.model.transition_cov) else self.process_spread(None)
+        if callable(self.model.observation_cov) or not isinstance(y, jax.ShapeDtypeStruct):
+            other._spreads = process, None
+            return other
+        y = jnp.zeros(y.shape, self.dtype)
+        if self.observation_matrix is not None:
+            self.expect(flatten(self.mean), None, y.shape)  # the better message for a wrong shape
+        other._spreads = process, self.noise_spread(None, y)
+        return other
+
+    def own_mean(self) -> PyTree:
+        """The initial mean in arrays of its own, which a state may be donated with."""
+        return jax.tree.map(lambda a: a if is_traced(a) else as_jax(np.asarray(a)), self.mean)
+
     def move(self, flat: Array, u: PyTree) -> Array:
         """The mean of the next state."""
         if self.transition_matrix is not None:
-            return matmul(self.transition_matrix, flat)
+            return small_apply(self.transition_matrix, flat)
         x = self.unflatten(flat)
         return flatten(like_state(self.model.transition(x, u), x, "transition"))
 
@@ -112,7 +152,7 @@ class FlatModel:
         if self.observation_matrix is None:
             value = self.model.observation(self.unflatten(flat), u)
         else:
-            value = matmul(self.observation_matrix, flat)
+            value = small_apply(self.observation_matrix, flat)
             if len(value) == 1:  # a single reading may come as a scalar or as a vector
                 own = np.shape(self.model.observation)[:-1]
                 value = value.reshape(shape if shape in ((), (1,)) else own)
@@ -147,7 +187,7 @@ class FlatModel:
             )
         if not is_traced(array) and not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, got NaN or infinity")
-        return jnp.asarray(array, self.dtype).reshape(shape)
+        return as_jax(array.reshape(shape), self.dtype)
 
 
 def _covariance(value: Any, name: str) -> Callable[[PyTree], Covariance]:

@@ -22,7 +22,9 @@ from jfilt.core.models import laplace
 from jfilt.core.models.likelihoods import Likelihood, as_likelihood
 from jfilt.core.states.belief import Belief, Outcome
 from jfilt.core.states.state import unflattener
-from jfilt.core.updates.conditioning import condition, linearize
+from jfilt.core.updates.conditioning import condition
+from jfilt.kernels.control import all_finite, when
+from jfilt.kernels.derivatives import contained, linearize
 from jfilt.kernels.gaussian import log_normal
 from jfilt.kernels.linalg import matmul
 
@@ -56,9 +58,10 @@ class Rows(NamedTuple):
 
     def tangents(self, point: Array) -> tuple[Array, Array]:
         """The predictions (n, m), and their Jacobians (n, m, d)."""
-        return jax.vmap(
-            lambda x: linearize(lambda flat: self.predict(flat, x), point), axis_size=len(self.ys)
-        )(self.xs)
+        return jax.vmap(lambda x: self.tangent(point, x), axis_size=len(self.ys))(self.xs)
+
+    def tangent(self, point: Array, x: PyTree, mend: bool = True) -> tuple[Array, Array]:
+        return contained(lambda: linearize(lambda flat: self.predict(flat, x), point, mend=mend))
 
     def row(self, y: Array) -> laplace.Row:
         """One of `ys` under a likelihood that is not Gaussian."""
@@ -71,7 +74,12 @@ class Rows(NamedTuple):
     ) -> Outcome:
         """The Kalman update with `predict` linearised at `point`, by default the prior mean."""
         there, jacobian = self.filled().tangents(prior.mean if point is None else point)
-        predicted = there if point is None else there + matmul(jacobian, prior.mean - point)
+        jacobian = when(
+            ~all_finite(jacobian), lambda slopes: _unless_known(slopes, prior), jacobian
+        )
+        predicted = there
+        if point is not None:
+            predicted += matmul(jnp.where(jnp.isfinite(jacobian), jacobian, 0), prior.mean - point)
         if self.likelihood is None:
             return condition(prior, self.ys, predicted, jacobian, self.noise, gentle=gentle)
 
@@ -84,6 +92,11 @@ class Rows(NamedTuple):
         outcome = condition(prior, ys, jnp.zeros_like(ys), slopes, Covariance(1.0, "noise_var"))
         excess = jnp.sum(jnp.where(outcome.statuses == 0, excess, 0))
         return outcome._replace(log_likelihood=outcome.log_likelihood + excess)
+
+
+def _unless_known(jacobian: Array, prior: Belief) -> Array:
+    """A parameter that is known exactly needs no derivative."""
+    return jnp.where((prior.std == 0)[None, None, :] & ~jnp.isfinite(jacobian), 0, jacobian)
 
 
 def _readings(row: laplace.Row, centre: Array, eta: Array, slopes: Array) -> tuple[Array, ...]:

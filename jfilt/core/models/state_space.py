@@ -10,10 +10,12 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree, as_numbers, same_structure, shapes
 from jfilt.core.arguments.options import check_callable
+from jfilt.core.models.value import Model
 
 
+@jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True)
-class StateSpaceModel:
+class StateSpaceModel(Model):
     """A hidden Markov process x₀, x₁, ... and observations y₁, y₂, ..., for the particle filters.
 
     Each function is about one state x, a pytree of floats. `u` is the datum's input, or `None`.

@@ -1,22 +1,31 @@
-"""The pair of pure functions that every method is."""
+"""The pair of pure functions that every method is, as a value."""
 
 import dataclasses
+import functools
+import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, ParamSpec
 
 import jax
-from jax import Array, lax
+import numpy as np
 
-from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows, slice_rows
+from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows
 from jfilt.core.arguments.options import check_callable
+from jfilt.core.arguments.values import Function, Recipe
+from jfilt.core.running.compiled import Compiled
+from jfilt.core.running.parts import Parts, Step
+from jfilt.core.running.two_passes import there_and_back
 
-Step = Callable[[Any, PyTree], Any]
-Sweep = Callable[[Any, PyTree, int | None], Any]
+P = ParamSpec("P")
 
 
+@jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Algorithm:
     """A method: `init(...) -> state`, and a pure `step(state, datum) -> state`.
+
+    It is a pytree whose leaves are its numeric options, so it can be an argument of `jax.jit`.
+    It can be pickled if the functions that it was given can.
 
     Attributes:
         sweep: Optionally, a faster `sweep(state, rows, batch_size) -> state` that equals `step`
@@ -33,14 +42,139 @@ class Algorithm:
 
     init: Callable[..., Any]
     step: Step
-    sweep: Sweep | None = dataclasses.field(default=None, kw_only=True)
+    sweep: Callable[..., Any] | None = dataclasses.field(default=None, kw_only=True)
     smoother: Step | None = dataclasses.field(default=None, kw_only=True)
-    # Compiled runners live and die with the algorithm, which may hold tracers as options.
-    _compiled: dict[Any, Any] = dataclasses.field(default_factory=dict, init=False, repr=False)
 
     def __post_init__(self) -> None:
         check_callable(self.init, "init")
         check_callable(self.step, "step")
+
+    @functools.cached_property
+    def _engine(self) -> "Engine":
+        """A library's method is given its own. This is for a user's functions."""
+        own = _Own(*(f and Function(f) for f in (self.step, self.sweep, self.smoother)))
+        return Engine(own, Outline(object, None, self.smoother is not None, False, not self.sweep))
+
+    def tree_flatten(self) -> tuple[tuple[Any], Any]:
+        value = self._engine.value
+        return (value,), self.init if isinstance(value, _Own) else self._engine.outline
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: tuple[Any]) -> "Algorithm":
+        (value,) = children
+        if isinstance(static, Outline):
+            return Engine(value, static).algorithm()
+        return cls(static, value.step, sweep=value.sweep, smoother=value.smoother)
+
+    def __reduce__(self) -> Any:
+        if isinstance(value := self._engine.value, Recipe):
+            return _from_recipe, (value,)
+        again = functools.partial(Algorithm, sweep=self.sweep, smoother=self.smoother)
+        return again, (self.init, self.step)
+
+
+class _Own(NamedTuple):
+    step: Any
+    sweep: Any
+    smoother: Any
+
+    def make(self) -> Parts:
+        sweep = self.sweep and (lambda state, rows, size, _: self.sweep(state, rows, size))
+        return Parts(object, self.step, self.step, sweep, self.smoother, sweep_has_derivatives=True)
+
+
+class Outline(NamedTuple):
+    """What the runners need to know of a method without making its parts."""
+
+    state_type: type
+    init_signature: inspect.Signature | None
+    smooths: bool
+    has_passes: bool
+    takes_padding: bool
+    has_audit: bool = False
+
+    @classmethod
+    def of(cls, parts: Parts) -> "Outline":
+        has_passes = parts.passes is not None
+        smooths, audits = has_passes or parts.smoother is not None, parts.audit is not None
+        signature = inspect.signature(parts.init)
+        return cls(parts.state_type, signature, smooths, has_passes, True, audits)
+
+
+class Engine:
+    """Runs compiled jobs on a method's `value`, whose `make()` gives its `Parts`."""
+
+    def __init__(self, value: Recipe | _Own, outline: Outline) -> None:
+        self.value, self.outline = value, outline
+
+    @functools.cached_property
+    def call(self) -> Compiled:
+        return Compiled(self.value)
+
+    def algorithm(self, init: Callable[..., Any] | None = None) -> Algorithm:
+        def init_later(*args: Any, **keywords: Any) -> Any:
+            return self.value.make().init(*args, **keywords)
+
+        vars(init_later)["__signature__"] = self.outline.init_signature
+        smoother = self.smooth if self.outline.smooths else None
+        algo = Algorithm(init or init_later, self.step, sweep=self.sweep, smoother=smoother)
+        vars(algo)["_engine"] = self
+        return algo
+
+    def check_state(self, state: Any) -> None:
+        if not isinstance(state, self.outline.state_type):
+            raise TypeError(
+                f"state must be the {self.outline.state_type.__name__} that this algorithm's init "
+                f"returns, got {type(state).__name__}"
+            )
+
+    def step(self, state: Any, datum: PyTree) -> Any:
+        """The state after one datum, or one `Batch`."""
+        self.check_state(state)
+        if not _is_floats(datum):
+            datum = as_data(datum, "datum")
+            if isinstance(datum, Batch) and count_rows(datum.data, "Batch.data") == 0:
+                return state
+        return self.call(_step, (), state, datum)
+
+    def sweep(self, state: Any, rows: PyTree, batch_size: int | None) -> Any:
+        self.check_state(state)
+        return self.call(_sweep, (batch_size,), state, rows)
+
+    def smooth(self, state: Any, rows: PyTree) -> Any:
+        self.check_state(state)
+        if self.outline.has_passes:
+            return there_and_back(self.call, "std", state, rows)
+        return self.call(_smooth, (), state, rows)
+
+
+def _is_floats(datum: PyTree) -> bool:
+    """Whether there is nothing to convert. Shapes are checked when the step is traced."""
+    if type(datum) is tuple:
+        return all(map(_is_floats, datum))
+    is_array = type(datum) is np.ndarray or isinstance(datum, np.floating | jax.Array)
+    return is_array and getattr(datum.dtype, "kind", "") == "f"
+
+
+def _step(value: Any, state: Any, datum: PyTree) -> Any:
+    return value.make().step(state, datum)
+
+
+def _sweep(value: Any, batch_size: int | None, state: Any, rows: PyTree) -> Any:
+    return value.make().for_rows(rows).advance(state, rows, batch_size, count_rows(rows, "data"))
+
+
+def _smooth(value: Any, state: Any, rows: PyTree) -> Any:
+    return value.make().smoother(state, rows)
+
+
+def _from_recipe(recipe: Recipe) -> Algorithm:
+    return Engine(recipe, Outline.of(recipe.make())).algorithm()
+
+
+def engine_of(algo: Algorithm) -> Engine:
+    check_algorithm(algo)
+    return algo._engine
 
 
 def check_algorithm(algo: Algorithm) -> None:
@@ -48,55 +182,21 @@ def check_algorithm(algo: Algorithm) -> None:
         raise TypeError(f"algo must be a jfilt.Algorithm, got {type(algo).__name__}")
 
 
-def assemble(
-    state_type: type,
-    init: Callable[..., Any],
-    step: Step,
-    sweep: Sweep | None = None,
-    smoother: Step | None = None,
-) -> Algorithm:
-    """An `Algorithm` whose step checks and converts its arguments, and compiles once."""
-    compiled = jax.jit(step)
-
-    def check_state(state: Any) -> None:
-        if not isinstance(state, state_type):
-            raise TypeError(
-                f"state must be the {state_type.__name__} that this algorithm's init returns, "
-                f"got {type(state).__name__}"
-            )
-
-    def checked_step(state: Any, datum: PyTree) -> Any:
-        check_state(state)
-        datum = as_data(datum, "datum")
-        if isinstance(datum, Batch) and count_rows(datum.data, "Batch.data") == 0:
-            return state
-        return compiled(state, datum)
-
-    def checked_sweep(state: Any, rows: PyTree, batch_size: int | None) -> Any:
-        check_state(state)
-        if sweep:
-            return sweep(state, rows, batch_size)
-        return step_through(compiled, state, rows, batch_size)
-
-    @jax.jit
-    def checked_smoother(state: Any, rows: PyTree) -> Any:
-        check_state(state)
-        return smoother and smoother(state, rows)
-
-    return Algorithm(
-        init, checked_step, sweep=checked_sweep, smoother=smoother and checked_smoother
-    )
+def assemble(*args: Any, **keywords: Any) -> Algorithm:
+    """`Parts(...)`, for a factory to return. `method` turns them into the `Algorithm`."""
+    return Parts(*args, **keywords)  # type: ignore[return-value]
 
 
-def step_through(step: Step, state: Any, rows: PyTree, batch_size: int | None = None) -> Any:
-    """The state after one step on each row, or on each batch of rows."""
-    if batch_size is None:
-        return lax.scan(lambda state, row: (step(state, row), None), state, rows)[0]
-    count = count_rows(rows, "data")
-    whole, rest = divmod(count, batch_size)
+def method(factory: Callable[P, Algorithm]) -> Callable[P, Algorithm]:
+    """Make a factory's algorithms values, which share a compilation if only their numbers differ.
 
-    def full_step(index: Array, state: Any) -> Any:
-        return step(state, Batch(slice_rows(rows, index * batch_size, batch_size)))
+    The factory is called once as it is, to check its options, and then again inside each
+    compiled job with the numeric ones traced. Options annotated as `int` stay static.
+    """
 
-    state = lax.fori_loop(0, whole, full_step, state) if whole else state
-    return step(state, Batch(slice_rows(rows, count - rest, rest))) if rest else state
+    @functools.wraps(factory)
+    def make(*args: P.args, **keywords: P.kwargs) -> Algorithm:
+        parts: Any = factory(*args, **keywords)
+        return Engine(Recipe.of(make, args, keywords), Outline.of(parts)).algorithm(parts.init)
+
+    return make

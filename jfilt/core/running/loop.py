@@ -1,21 +1,16 @@
-"""The compiled loop under all the runners."""
+"""The compiled loops under all the runners."""
 
-import dis
-import functools
-import types
-from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfilt.core.arguments.inputs import PyTree, slice_rows
-from jfilt.core.arguments.memory import bytes_of, check_fits
-from jfilt.core.running.algorithm import Algorithm, step_through
-
-Record = Callable[[Any], PyTree]
-_MAX_COMPILED = 32
+from jfilt.core.arguments.programs import Traced
+from jfilt.core.running.parts import Parts
+from jfilt.kernels.loops import Count, room_for, with_row
 
 
 class Plan(NamedTuple):
@@ -26,7 +21,6 @@ class Plan(NamedTuple):
         repeat: Whether each step gets the whole of the data rather than its next rows.
     """
 
-    record: Record | None
     every: int
     batch_size: int | None
     repeat: bool = False
@@ -36,32 +30,8 @@ class Plan(NamedTuple):
     def rows_per_step(self) -> int:
         return self.batch_size or 1
 
-    def steps(self, rows: int) -> int:
+    def steps(self, rows: Any) -> Any:
         return -(-rows // self.rows_per_step)
-
-
-def compiled_loop(algo: Algorithm, plan: Plan) -> Callable[..., tuple[Any, PyTree]]:
-    """`_loop` for this algorithm and plan, compiled on first use."""
-    key = (_identity(plan.record), *plan[1:])
-    if key not in algo._compiled:
-        if len(algo._compiled) >= _MAX_COMPILED:
-            del algo._compiled[next(iter(algo._compiled))]
-        # A copy without the cache, so that no cycle keeps traced options alive.
-        bare = Algorithm(algo.init, algo.step, sweep=algo.sweep)
-        loop = functools.partial(_loop, bare, plan)
-        algo._compiled[key] = jax.jit(loop, static_argnames=("rows", "passes", "slots"))
-    return algo._compiled[key]
-
-
-def _identity(record: Record | None) -> Hashable:
-    """Equal for each evaluation of a `lambda` that depends on nothing but its argument."""
-    if not isinstance(record, types.FunctionType):
-        return record if isinstance(record, Hashable) else id(record)
-    code = record.__code__
-    captures = record.__closure__ or record.__defaults__ or record.__kwdefaults__
-    nested = any(isinstance(constant, types.CodeType) for constant in code.co_consts)
-    reads_globals = any(op.opname == "LOAD_GLOBAL" for op in dis.get_instructions(code))
-    return record if captures or nested or reads_globals else code
 
 
 def shuffled(data: PyTree, key: Array, pass_index: Array | int, rows: int) -> PyTree:
@@ -72,87 +42,106 @@ def shuffled(data: PyTree, key: Array, pass_index: Array | int, rows: int) -> Py
 class _Progress(NamedTuple):
     state: Any
     trace: PyTree
-    steps: Array  # since the last record before this loop
+    steps: Any  # since the last record before this loop
 
 
-def _loop(
-    algo: Algorithm,
+def whole_run(
+    value: Any,
     plan: Plan,
-    state: Any,
-    data: PyTree,
-    phase: Array,
-    shuffle: Array | None,
-    *,
     rows: int,
     passes: int,
-    slots: int,
+    record: Traced | None,
+    state: Any,
+    data: PyTree,
+    shuffle: Array | None,
 ) -> tuple[Any, PyTree]:
-    """Make passes over `rows` rows, `phase` steps after a record, into a trace of `slots`."""
+    """Make passes over `rows` rows, in loops of a fixed length that can be differentiated."""
+    loop = _Loop.of(value, plan, record, data)
+    if passes == 1 and rows and loop.records_each_row:
+        ordered = data if shuffle is None else shuffled(data, shuffle, 0, rows)
+        return loop.parts.each_row(state, ordered, rows, record)
 
     def one_pass(now: _Progress, index: Array | int) -> tuple[_Progress, None]:
         ordered = data if shuffle is None else shuffled(data, shuffle, index, rows)
-        return _one_pass(algo, plan, now, ordered, rows, slots), None
+        return loop.through(now, ordered, rows), None
 
-    now = _Progress(state, _empty_trace(plan.record, state, slots), jnp.asarray(phase, jnp.int32))
+    now = loop.start(state, plan.steps(rows) * passes // plan.every, 0)
     if rows:
         now = lax.scan(one_pass, now, jnp.arange(passes))[0] if passes > 1 else one_pass(now, 0)[0]
     return now.state, now.trace
 
 
-def _one_pass(
-    algo: Algorithm, plan: Plan, now: _Progress, data: PyTree, rows: int, slots: int
-) -> _Progress:
-    def advance(now: _Progress, start: Array | int, size: int) -> _Progress:
-        state = _take_steps(algo, plan, now.state, data, start, size)
-        return _Progress(state, now.trace, now.steps + plan.steps(size))
-
-    if plan.record is None or slots == 0:
-        return now._replace(state=_take_steps(algo, plan, now.state, data, 0, rows))
-    size = plan.stride * plan.rows_per_step
-    whole, rest = divmod(rows, size)
-    if whole:
-        now = lax.fori_loop(0, whole, lambda i, now: _note(plan, advance(now, i * size, size)), now)
-    if rest:
-        now = advance(now, rows - rest, rest)
-        if plan.steps(rest) == plan.stride:
-            now = _note(plan, now)
-    return now
+def one_piece(
+    value: Any,
+    plan: Plan,
+    slots: int,
+    fixed_count: int | None,
+    record: Traced | None,
+    state: Any,
+    data: PyTree,
+    place: Array,
+) -> tuple[Any, PyTree]:
+    """Go through `place[0]` rows, `place[1]` steps after a record, into a trace of `slots`."""
+    loop, count = _Loop.of(value, plan, record, data), fixed_count or place[0]
+    if loop.records_each_row:
+        return loop.parts.each_row(state, data, count, record)
+    return loop.through(loop.start(state, slots, place[1]), data, count)[:2]
 
 
-def _take_steps(
-    algo: Algorithm, plan: Plan, state: Any, data: PyTree, start: Array | int, size: int
-) -> Any:
-    """The state after `size` rows from `start` on."""
-    if plan.repeat:
-        return lax.fori_loop(0, size, lambda _, state: algo.step(state, data), state)
-    rows = slice_rows(data, start, size)
-    if algo.sweep:
-        return algo.sweep(state, rows, plan.batch_size)
-    return step_through(algo.step, state, rows, plan.batch_size)
+class _Loop(NamedTuple):
+    parts: Parts
+    plan: Plan
+    record: Any
 
+    @classmethod
+    def of(cls, value: Any, plan: Plan, record: Traced | None, data: PyTree) -> "_Loop":
+        return cls(value.make() if plan.repeat else value.make().for_rows(data), plan, record)
 
-def _empty_trace(record: Record | None, state: Any, slots: int) -> PyTree:
-    if record is None:
-        return None
-    entry = jax.eval_shape(lambda state: record(state), state)
-    check_fits(slots * bytes_of(entry), "the trace", "Raise every, or record less.", copies=1)
-    return jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), entry)
+    @property
+    def records_each_row(self) -> bool:
+        return self.record is not None and self.plan[:3] == (1, None, False)
 
+    def start(self, state: Any, slots: int, phase: Any) -> _Progress:
+        trace = self.record and room_for(slots, jax.eval_shape(self.record, state))
+        return _Progress(state, trace, jnp.asarray(phase, jnp.int32))
 
-def _note(plan: Plan, now: _Progress) -> _Progress:
-    """Write `record(state)` into the trace, if one is due."""
+    def through(self, now: _Progress, data: PyTree, count: Count) -> _Progress:
+        if not any(map(len, jax.tree.leaves(now.trace))):
+            return now._replace(state=self.advanced(now.state, data, count))
+        size = self.plan.stride * self.plan.rows_per_step
 
-    def write() -> PyTree:
-        assert plan.record is not None
-        slot = now.steps // plan.every - 1
-        return jax.tree.map(
-            lambda column, entry: lax.dynamic_update_index_in_dim(
-                column, jnp.asarray(entry, column.dtype), slot, 0
-            ),
-            now.trace,
-            plan.record(now.state),
-        )
+        def stride(index: Any, now: _Progress, length: Count) -> _Progress:
+            room = length if isinstance(length, int) else size
+            rows = data if self.plan.repeat else slice_rows(data, index * size, room)
+            state = self.advanced(now.state, rows, length)
+            return self.noted(
+                _Progress(state, now.trace, now.steps + self.plan.steps(length)), length
+            )
 
-    if plan.stride == plan.every:
-        return now._replace(trace=write())
-    return now._replace(trace=lax.cond(now.steps % plan.every == 0, write, lambda: now.trace))
+        def any_stride(index: Array, now: _Progress) -> _Progress:
+            is_whole = self.plan.stride == 1 and not (self.parts.sweep or self.parts.hasty)
+            return stride(index, now, size if is_whole else jnp.minimum(size, count - index * size))
+
+        if not isinstance(count, int):
+            return lax.fori_loop(np.int32(0), -(-count // size), any_stride, now)
+        whole, rest = divmod(count, size)
+        now = lax.fori_loop(0, whole, lambda i, now: stride(i, now, size), now) if whole else now
+        return stride(whole, now, rest) if rest else now
+
+    def advanced(self, state: Any, data: PyTree, count: Count) -> Any:
+        if not self.plan.repeat:
+            return self.parts.advance(state, data, self.plan.batch_size, count)
+        first = 0 if isinstance(count, int) else np.int32(0)
+        return lax.fori_loop(first, count, lambda _, state: self.parts.step(state, data), state)
+
+    def noted(self, now: _Progress, length: Count) -> _Progress:
+        """Write `record(state)` into the trace, if one is due after a stride of that length."""
+
+        def write() -> PyTree:
+            return with_row(now.trace, now.steps // self.plan.every - 1, self.record(now.state))
+
+        is_whole = isinstance(length, int) and self.plan.steps(length) == self.plan.stride
+        if self.plan.every == 1 or (is_whole and self.plan.stride == self.plan.every):
+            return now._replace(trace=write())
+        is_due = now.steps % self.plan.every == 0
+        return now._replace(trace=lax.cond(is_due, write, lambda: now.trace))

@@ -1,58 +1,98 @@
-"""Drive the compiled loop from Python, a piece at a time, for streams and progress bars."""
+"""Drive the compiled loop from Python, a piece at a time."""
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
-from jfilt.core.arguments.inputs import PyTree, between, is_traced
-from jfilt.core.running.algorithm import Algorithm
-from jfilt.core.running.chunks import Piece, checked, joined, regrouped
-from jfilt.core.running.loop import Plan, compiled_loop
+from jfilt.core.arguments.inputs import PyTree, between, is_running, is_traced
+from jfilt.core.arguments.memory import bytes_of
+from jfilt.core.arguments.programs import Traced
+from jfilt.core.running import padding
+from jfilt.core.running.algorithm import Engine
+from jfilt.core.running.chunks import Piece, checked, joined
+from jfilt.core.running.loop import Plan, one_piece
 from jfilt.core.running.progress import progress_bar
 
-MAX_PIECE_STEPS = 10_000
-_MAX_PIECE_BYTES = 2**24
+
+class Driver:
+    """Takes pieces of up to `rows` rows. Shorter ones are padded, unless something is traced."""
+
+    def __init__(
+        self, engine: Engine, plan: Plan, record: Traced | None, state: Any, data: PyTree
+    ) -> None:
+        """`data` has rows like those to come."""
+        self.engine, self.record, self.state = engine, record, state
+        step_bytes = 0 if plan.repeat else padding.row_bytes(data) * plan.rows_per_step
+        steps = padding.steps_that_fit(step_bytes + _recorded_bytes(record) / plan.every)
+        self.steps = steps - steps % plan.every if plan.every <= steps else steps
+        self.plan = plan._replace(stride=math.gcd(plan.every, self.steps))
+        self.rows, self.phase = self.steps * plan.rows_per_step, 0
+        self.pads = engine.outline.takes_padding and is_running()
+        self.traces: list[tuple[PyTree, int]] = []
+
+    def shorter_rows(self, most_steps: int) -> int:
+        """Rows for a piece of at most so many steps, in whole strides if they fit."""
+        steps = min(self.steps, max(1, most_steps))
+        return max(self.plan.stride, steps - steps % self.plan.stride) * self.plan.rows_per_step
+
+    def run(self, pieces: Iterable[Piece], progress: bool, total: int | None) -> tuple[Any, PyTree]:
+        """Go through the pieces, and join their traces. An error carries the result so far."""
+        start, done, pending = self.state, (self.state, 0), 0
+        try:
+            with progress_bar(progress, "step" if self.plan.repeat else "row", total) as advance:
+                for data, rows in pieces:
+                    # Waiting only now lets the device work while the next piece is read.
+                    advance(_finished(self.state, pending))
+                    self._take(data, rows)
+                    done, pending = (self.state, len(self.traces)), rows  # Ctrl-C cannot split it
+                advance(_finished(self.state, pending))
+        except BaseException as error:
+            if total is None or done[0] is not start:
+                _attach(error, done[0], self._trace(done[1]))
+            raise
+        return self.state, self._trace(len(self.traces))
+
+    def _take(self, data: PyTree, rows: int) -> None:
+        rest = rows % self.plan.rows_per_step
+        if self.plan.repeat or not self.pads:
+            self._call(self.plan, data, rows, None if self.plan.repeat and self.pads else rows)
+            return
+        if rows > rest:
+            self._call(self.plan, padding.padded(data, self.rows), rows - rest, None)
+        if rest:  # a shorter last batch has a shape of its own
+            plan = self.plan._replace(batch_size=rest, stride=1)
+            self._call(plan, between(data, rows - rest), rest, rest)
+
+    def _call(self, plan: Plan, data: PyTree, rows: int, fixed_count: int | None) -> None:
+        if self.phase % plan.stride:  # after a pass that ended in the middle of a stride
+            plan = plan._replace(stride=1)
+        slots = -(-(plan.steps(rows) if fixed_count else self.steps) // plan.every)
+        place = np.array([rows, self.phase], np.int32)
+        sizes = plan, slots, fixed_count
+        self.state, trace = self.engine.call(one_piece, sizes, self.record, self.state, data, place)
+        filled, self.phase = divmod(self.phase + plan.steps(rows), plan.every)
+        if filled and self.record:
+            self.traces.append((trace, filled))
+
+    def _trace(self, pieces: int) -> PyTree:
+        if self.record is None:
+            return None
+        parts = [between(padding.on_host(part), 0, n) for part, n in self.traces[:pieces]]
+        if not parts:
+            return jax.tree.map(
+                lambda a: jax.numpy.zeros((0, *a.shape), a.dtype), self.record.shapes
+            )
+        return padding.on_device(joined(parts))
 
 
-def piece_steps(plan: Plan, most: int) -> int:
-    """A round number of steps up to `most`, in whole recording intervals where they fit."""
-    steps: int = 10 ** (len(str(max(1, min(most, MAX_PIECE_STEPS)))) - 1)
-    return steps - steps % plan.every if plan.every <= steps else steps
-
-
-def drive(
-    algo: Algorithm,
-    plan: Plan,
-    state: Any,
-    pieces: Iterable[Piece],
-    *,
-    progress: bool,
-    total: int | None = None,
-) -> tuple[Any, PyTree]:
-    """Run through the pieces in turn, and join their traces. An error carries the result so far."""
-    loop = compiled_loop(algo, plan)
-    traces = [loop(state, None, 0, None, rows=0, passes=1, slots=0)[1] if plan.record else None]
-    done, phase, pending = (state, 1), 0, 0
-    try:
-        with progress_bar(progress, "step" if plan.repeat else "row", total) as advance:
-            for data, rows in pieces:
-                # Waiting only now lets the device work while the next piece is read.
-                advance(_finished(state, pending))
-                steps = plan.steps(rows)
-                slots = -(-steps // plan.every)
-                state, trace = loop(state, data, phase, None, rows=rows, passes=1, slots=slots)
-                filled, phase = divmod(phase + steps, plan.every)
-                if filled and plan.record:
-                    traces.append(trace if filled == slots else between(trace, 0, filled))
-                done, pending = (state, len(traces)), rows  # Ctrl-C cannot split this pair
-            advance(_finished(state, pending))
-    except BaseException as error:
-        _attach(error, done[0], joined(traces[: done[1]]))
-        raise
-    return state, joined(traces)
+def _recorded_bytes(record: Traced | None) -> int:
+    """A small step keeps whole states, and a few hundred bytes allow for one."""
+    return 0 if record is None else bytes_of(record.shapes) + 300
 
 
 def _attach(error: BaseException, state: Any, trace: PyTree) -> None:
@@ -61,30 +101,26 @@ def _attach(error: BaseException, state: Any, trace: PyTree) -> None:
         error.add_note("The run so far is kept: state, trace = error.jfilt_result")
 
 
-def _failing(error: BaseException) -> Iterator[Piece]:
-    yield from ()
-    raise error
-
-
 def _finished(state: Any, rows: int) -> int:
     if not is_traced(state):
         jax.block_until_ready(state)
     return rows
 
 
-def recut(chunks: Iterable[PyTree], plan: Plan, most_steps: int) -> tuple[int, Iterator[Piece]]:
-    """A stream in pieces of one length, so that ragged chunks cause no recompilation.
-
-    Returns the steps in a piece, and the pieces. Only the last may be shorter.
-    """
+def peek(chunks: Iterable[PyTree]) -> tuple[PyTree, Iterator[Piece]]:
+    """A stream's first rows, or `None`, and all its checked chunks. Errors come with those."""
     pieces = checked(chunks)
     try:
         first = next(pieces, None)
     except BaseException as error:
-        return 1, _failing(error)  # so that it is raised where all others are
+        return None, _failing(error)
     if first is None:
-        return 1, iter(())
-    row_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(first[0])) // first[1]
-    fitting = _MAX_PIECE_BYTES // max(1, row_bytes * plan.rows_per_step)
-    steps = piece_steps(plan, min(most_steps, fitting))
-    return steps, regrouped(itertools.chain(iter([first]), pieces), steps * plan.rows_per_step)
+        return None, iter(())
+    # Only the shapes are kept, so that the chunk can be freed.
+    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), first[0])
+    return like, itertools.chain(iter([first]), pieces)
+
+
+def _failing(error: BaseException) -> Iterator[Piece]:
+    yield from ()
+    raise error

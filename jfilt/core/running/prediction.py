@@ -13,7 +13,7 @@ from jfilt.core.states.belief import BeliefState
 from jfilt.core.states.cloud import ParticleState
 from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.state import flatten, per_member, unflattener
-from jfilt.core.updates.conditioning import linearize
+from jfilt.kernels.derivatives import linearize
 from jfilt.kernels.linalg import safe_sqrt
 
 

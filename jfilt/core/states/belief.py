@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.inputs import PyTree, as_jax
 from jfilt.core.states.state import State, flatten, per_member, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite, select
+from jfilt.kernels.folds import any_of
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.linalg import safe_sqrt
+from jfilt.kernels.roots import tracked
 from jfilt.kernels.total import Total
 
 Belief = Any  # a `Gaussian`, or a `LowRank` that stands in for one
@@ -29,7 +30,7 @@ class Outcome(NamedTuple):
         finite = all_finite((self.belief, self.log_likelihood))
         cause = status_if(~finite, Status.NONFINITE)
         statuses = jnp.where(self.statuses == 0, cause, self.statuses)
-        sound = jnp.any(statuses == 0)
+        sound = any_of(statuses == 0)
         belief = select(sound, self.belief, last_good)
         return Outcome(belief, jnp.where(sound, self.log_likelihood, 0), statuses)
 
@@ -44,33 +45,49 @@ class BeliefState(State):
     @property
     def estimate(self) -> PyTree:
         """The mean, shaped like the parameters."""
-        return per_member(lambda one: unflattener(one.mean)(one.reported().mean), self)
+        return self.mean if type(self).reported is BeliefState.reported else _estimate(self)
 
     @property
     def std(self) -> PyTree:
         """Standard deviations, shaped like `estimate`."""
-        return per_member(
-            lambda one: unflattener(one.mean)(safe_sqrt(one.reported().variance)), self
-        )
+        return _std(self)
 
     @property
     def cov(self) -> Array:
         """The covariance over the estimate's entries, in the order of `jax.tree.leaves`."""
-        return per_member(lambda one: one.reported().cov, self)
+        return _cov(self)
 
     @property
     def belief(self) -> Belief:
         """The belief that the next step starts from, over the flattened mean."""
-        return Gaussian(flatten(self.mean), self.root)
+        return Gaussian(flatten(self.mean), tracked(self.root))
 
     def reported(self) -> Belief:
         """The belief that users read. A method that defers work finishes it here."""
         return self.belief
 
 
+@jax.jit
+def _estimate(state: BeliefState) -> PyTree:
+    return per_member(lambda one: unflattener(one.mean)(one.reported().mean), state)
+
+
+@jax.jit
+def _std(state: BeliefState) -> PyTree:
+    return per_member(lambda one: unflattener(one.mean)(one.reported().std), state)
+
+
+@jax.jit
+def _cov(state: BeliefState) -> Array:
+    return per_member(lambda one: one.reported().cov, state)
+
+
 @state_class
 class GaussianState(BeliefState):
-    """A Gaussian belief that meets data in turn, and so has a `log_evidence`."""
+    """A Gaussian belief that meets data in turn, and so has a `log_evidence`.
+
+    Its `root` is a tracked one: see `kernels.roots`.
+    """
 
     evidence: Total
 
@@ -81,9 +98,13 @@ class GaussianState(BeliefState):
         """The sum of each datum's log-density given those before it."""
         return self.evidence.value
 
+    @property
+    def belief(self) -> Belief:
+        return Gaussian(flatten(self.mean), self.root)
+
     @classmethod
     def believing(cls, mean: PyTree, root: PyTree, **fields: Any) -> Self:
-        evidence = Total.zero(jax.tree.leaves(mean)[0].dtype)
+        evidence = Total(*(as_jax(0, jax.tree.leaves(mean)[0].dtype) for _ in Total._fields))
         return cls.start(mean=mean, root=root, evidence=evidence, **fields)
 
     def holding(self, belief: Belief) -> Self:

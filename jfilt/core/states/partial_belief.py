@@ -6,7 +6,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.belief import BeliefState
 from jfilt.core.states.state import per_member, unflattener
-from jfilt.kernels.linalg import epsilon, matmul, safe_sqrt
+from jfilt.kernels.linalg import epsilon, matmul
 
 
 class PartialBelief(BeliefState):
@@ -27,7 +27,7 @@ class PartialBelief(BeliefState):
     @property
     def std(self) -> PyTree:
         def one(state: PartialBelief) -> PyTree:
-            std = jnp.where(state._is_open(), jnp.inf, safe_sqrt(state.belief.variance))
+            std = jnp.where(state._is_open(), jnp.inf, state.belief.std)
             return unflattener(state.mean)(std)
 
         return per_member(one, self)

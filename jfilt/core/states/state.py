@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilt.core.arguments.inputs import PyTree, is_traced, shapes
+from jfilt.core.arguments.inputs import PyTree, as_jax, is_traced, shapes
 from jfilt.core.states.printing import brief, table
 from jfilt.core.states.status import Status, union
 
@@ -75,7 +75,8 @@ class State(Readable):
     @classmethod
     def start(cls, **fields: Any) -> Self:
         """A healthy state that has met no data."""
-        return cls(count=jnp.int32(0), status=jnp.int32(0), failed_at=jnp.int32(-1), **fields)
+        count, status, failed_at = (as_jax(value, np.int32) for value in (0, 0, -1))
+        return cls(count=count, status=status, failed_at=failed_at, **fields)
 
     def flag(self, status: Array, index: Array) -> Self:
         """Note the status bits, if any, of the datum at `index`."""
@@ -86,11 +87,16 @@ class State(Readable):
 
     def tally(self, statuses: Array, met: Array | None = None) -> Self:
         """Count data, given each one's status. `met` picks those that are not padding."""
+        if met is None and len(statuses) == 1:
+            return self.flag(statuses[0], self.count).replace(count=self.next_count())
         met = jnp.ones(len(statuses), bool) if met is None else met
         before = jnp.arange(len(statuses)) < jnp.argmax(statuses != 0)
         return self.flag(union(statuses), self._count_after(met & before)).replace(
             count=self._count_after(met)
         )
+
+    def next_count(self) -> Array:
+        return jnp.minimum(self.count, _MAX_COUNT - 1) + 1
 
     def _count_after(self, met: Array) -> Array:
         return self.count + jnp.minimum(jnp.sum(met, dtype=jnp.int32), _MAX_COUNT - self.count)

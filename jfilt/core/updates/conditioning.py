@@ -1,25 +1,19 @@
 """Condition a Gaussian belief on rows of data that may be missing, correlated or broken."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.arguments.covariance import Covariance, dense_root
+from jfilt.core.arguments.covariance import Covariance, spread_of
 from jfilt.core.states.belief import Belief, Outcome
 from jfilt.core.states.status import Status, status_if
-from jfilt.kernels import gaussian, low_rank
-from jfilt.kernels.gaussian import Measurement, log_normal
-from jfilt.kernels.linalg import epsilon, ldl, matmul, nonzero, regress, safe_sqrt, solve_rows
-
-
-def linearize(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    """A vector function's value and Jacobian, by the cheaper mode of differentiation."""
-    wide = jax.eval_shape(function, point).size <= point.size
-    derivative = jax.jacrev if wide else jax.jacfwd
-    jacobian, value = derivative(lambda p: (function(p),) * 2, has_aux=True)(point)
-    return value, jacobian
+from jfilt.kernels import gaussian, low_rank, roots
+from jfilt.kernels.cholesky import without_rounding
+from jfilt.kernels.folds import total
+from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI, Measurement, log_normal
+from jfilt.kernels.linalg import diagonal, epsilon, ldl, matmul, nonzero
 
 
 def condition(
@@ -41,17 +35,23 @@ def condition(
     ys = ys.reshape(predicted.shape)
     observed = ~jnp.isnan(ys)
     residual = jnp.where(observed, ys, 0) - predicted
-    broken = jnp.any(observed & ~jnp.isfinite(residual * residual), axis=1)
+    finite = jnp.isfinite(residual * residual) & jnp.all(jnp.isfinite(jacobian), axis=2)
+    broken = jnp.any(observed & ~finite, axis=1)
     observed &= ~broken[:, None]
-    rows = jax.vmap(decorrelate, (0, 0, 0, None))(jacobian, residual, observed, noise_cov)
+    each_row = jax.vmap(decorrelate, (0, 0, 0, None))
+    rows = each_row(jacobian, residual, observed, noise_cov)
     readings = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), rows)
     if isinstance(prior, low_rank.LowRank):
         posterior = low_rank.update(prior, readings)
     elif gentle:
         posterior = gaussian.gentle_update(prior, readings)
     else:
-        sizes = jnp.abs(jnp.where(observed, ys, 0)).ravel() if noise.may_be_singular else None
-        posterior = gaussian.update(prior, readings, sizes)
+        targets = None
+        if noise.may_be_singular:
+            aims = ys - (predicted - matmul(jacobian, prior.mean))
+            aims = each_row(jacobian, aims, observed, noise_cov).masked().residual
+            targets = gaussian.Targets(aims.ravel(), jnp.abs(jnp.where(observed, ys, 0)).ravel())
+        posterior = gaussian.update(prior, readings, targets)
     broken |= jnp.any(posterior.nonfinite.reshape(ys.shape), axis=1)
     contradicts = jnp.any(posterior.contradictory.reshape(ys.shape), axis=1)
     statuses = status_if(broken, Status.NONFINITE) | status_if(contradicts, Status.CONTRADICTION)
@@ -61,11 +61,15 @@ def condition(
 def decorrelate(jacobian: Array, residual: Array, observed: Array, cov: Array) -> Measurement:
     """One row as independent readings, under the noise of its observed entries alone."""
     if cov.ndim == 1:
-        return Measurement(jacobian, residual, safe_sqrt(cov), observed)
+        return Measurement(jacobian, residual, cov, observed)
     unit, variances = ldl(observed_block(cov, observed))
     mixed = jnp.where(observed[:, None], jnp.column_stack([jacobian, residual]), 0)
-    unmixed = jnp.linalg.solve(unit, mixed)
-    return Measurement(unmixed[:, :-1], unmixed[:, -1], safe_sqrt(variances), observed)
+    inverse = jnp.linalg.inv(unit)
+    unmixed = matmul(inverse, mixed)
+    # Sensors that share their noise and their view must not differ by rounding.
+    noise = unmixed - without_rounding(unmixed, matmul(jnp.abs(inverse), jnp.abs(mixed)))
+    unmixed -= jax.lax.stop_gradient(noise)
+    return Measurement(unmixed[:, :-1], unmixed[:, -1], variances, observed)
 
 
 def observed_block(cov: Array, observed: Array) -> Array:
@@ -90,19 +94,34 @@ def log_density(residual: Array, observed: Array, cov: Array, size: Array) -> Ar
     return jnp.sum(jnp.where(off_support, -jnp.inf, terms))
 
 
-def innovation(slopes: Array, root: Array, observed: Array, cov: Array) -> tuple[Array, Array]:
-    """The Cholesky factor of y's predictive covariance, and the Kalman gain.
+class Innovation(NamedTuple):
+    """One update, for methods that apply it to many residuals.
 
-    Here x = root z and y = slopes z + noise, with z ~ N(0, I). This serves methods that apply
-    one update to many residuals.
+    Attributes:
+        gain: The Kalman gain.
+        whitening: Takes a residual to independent entries of variance 1.
+        stds: Each reading's spread given those before it; 0 if it is missing or adds nothing.
     """
-    seen = jnp.where(observed[:, None], slopes, 0)
-    return regress(jnp.hstack([seen, dense_root(observed_block(cov, observed))]), root)
+
+    gain: Array
+    whitening: Array
+    stds: Array
+
+    @classmethod
+    def of(cls, slopes: Array, root: Array, observed: Array, cov: Array) -> "Innovation":
+        """For x = root z and y = slopes z + N(0, cov), with z ~ N(0, I)."""
+        seen = jnp.where(observed[:, None], slopes, 0)
+        lower = roots.lower_factor(spread_of(observed_block(cov, observed)).plus(seen))
+        whitening = jnp.where(observed[:, None], roots.whitening(lower), 0)
+        gain = matmul(matmul(root, matmul(whitening, seen).T), whitening)
+        return cls(gain, whitening, jnp.where(observed, diagonal(lower), 0))
+
+    def log_densities(self, residuals: Array) -> Array:
+        """Of each row of `residuals`, which is 0 where y is missing."""
+        whitened = matmul(residuals, self.whitening.T)
+        return -jnp.sum(whitened**2, axis=1) / 2 - log_volume(self.stds)
 
 
-def innovation_log_density(factor: Array, residuals: Array, observed: Array) -> Array:
-    """The log-density of each row of `residuals`, given the factor from `innovation`."""
-    inverse = solve_rows(factor, jnp.eye(len(factor), dtype=factor.dtype))
-    whitened = matmul(jnp.where(observed[None, :], residuals, 0), inverse)
-    constants = jnp.where(observed, log_normal(jnp.zeros_like(factor[0]), jnp.diag(factor) ** 2), 0)
-    return jnp.sum(constants) - jnp.sum(whitened**2, axis=1) / 2
+def log_volume(stds: Array) -> Array:
+    """The normalising constant of independent readings, less those that have no variance."""
+    return total(jnp.where(stds == 0, 0, jnp.log(nonzero(stds)) + LOG_ROOT_TWO_PI))

@@ -1,19 +1,21 @@
 """The unscented update, and the options that place its sigma points."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.arguments.covariance import Covariance
+from jfilt.core.arguments.covariance import Covariance, variances
 from jfilt.core.arguments.inputs import is_traced
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_positive, as_scalar
 from jfilt.core.states.belief import Outcome
 from jfilt.core.updates.conditioning import condition
+from jfilt.kernels import joint
 from jfilt.kernels.control import select
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.linalg import compress, matmul
-from jfilt.kernels.unscented import unscented_transform
+from jfilt.kernels.linalg import matmul
+from jfilt.kernels.unscented import Unscented, unscented_transform, without_rounding_noise
 
 
 class SigmaPoints:
@@ -24,11 +26,8 @@ class SigmaPoints:
         self.beta = as_nonnegative(beta, "beta")
         self.kappa = as_scalar(kappa, "kappa", lambda v: v == v, "finite")
 
-    def transform(
-        self, function: Callable[[Array], Array], belief: Gaussian
-    ) -> tuple[Array, Array, Array]:
-        """`unscented_transform` with these points."""
-        size, dtype = len(belief.mean), belief.mean.dtype
+    def spread(self, size: int) -> tuple[Any, Any]:
+        """How far out the points lie in that many dimensions, and β - α²."""
         alpha = min(1.0, (3 / size) ** 0.5) if self.alpha is None else self.alpha
         valid = (size + self.kappa > 0) & (alpha**2 * self.kappa + size * self.beta >= 0)
         if not is_traced(valid) and not valid:
@@ -36,19 +35,31 @@ class SigmaPoints:
                 f"kappa must exceed -d and be at least -d·beta/alpha², with d = {size}, or "
                 f"variances can come out negative; got {self.kappa}"
             )
-        spread = jnp.where(valid, alpha * jnp.sqrt(size + self.kappa), jnp.nan).astype(dtype)
-        excess = jnp.asarray(self.beta - alpha**2, dtype)
-        return unscented_transform(function, belief, spread, excess)
+        spread = alpha * (size + self.kappa) ** 0.5
+        return jnp.where(valid, spread, jnp.nan) if is_traced(
+            valid
+        ) else spread, self.beta - alpha**2
+
+    def transform(
+        self, function: Callable[[Array], Array], belief: Gaussian, exact: Array | None = None
+    ) -> Unscented:
+        """`unscented_transform` with these points. `exact` marks readings that have no noise."""
+        numbers = (jnp.asarray(value, belief.mean.dtype) for value in self.spread(len(belief.mean)))
+        found = unscented_transform(function, belief, *numbers)
+        return found if exact is None else without_rounding_noise(found, function, belief, exact)
 
     def condition(
         self, prior: Gaussian, ys: Array, predict: Callable[[Array], Array], noise: Covariance
     ) -> Outcome:
         """Absorb rows `ys` of y = predict(θ) + noise, where `predict` gives shape (n, m)."""
-        predicted, slopes, factor = self.transform(predict, prior)
+        exact = (variances(noise.over(ys[0])) == 0)[None, :] if noise.may_be_singular else None
+        predicted, slopes, scatter, factor = self.transform(predict, prior, exact)
+        slopes = jnp.concatenate([slopes, scatter], axis=-1)
+        factor = jnp.hstack([factor, jnp.zeros_like(factor)])
         size, dtype = factor.shape[1], factor.dtype
         standard = Gaussian(jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype))
         outcome = condition(standard, ys, predicted, slopes, noise)
         mean = prior.mean + matmul(factor, outcome.belief.mean)
-        posterior = Gaussian(mean, compress(matmul(factor, outcome.belief.root)))
+        posterior = Gaussian(mean, joint.moved(outcome.belief.root, joint.Linear(factor)))
         # Refactoring the root would add rounding errors to a belief that learned nothing.
         return outcome._replace(belief=select(jnp.all(jnp.isnan(ys)), prior, posterior))

@@ -1,142 +1,62 @@
-"""The Rauch-Tung-Striebel smoother, for any Gaussian filter."""
+"""The Rauch-Tung-Striebel smoother: each frame is conditioned on the one after it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jfilt.core.arguments.inputs import PyTree, appended, count_rows, split_datum
-from jfilt.core.running.algorithm import Step
+from jfilt.core.arguments.inputs import PyTree, split_datum
+from jfilt.core.models.gaussian import FlatModel
+from jfilt.core.running.parts import TwoPasses
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.belief import GaussianState
-from jfilt.filters.gaussian.settled import same_cov
-from jfilt.filters.gaussian.windows import History, Windows
-from jfilt.kernels.control import anywhere
+from jfilt.filters.gaussian.linearised import Forecast
+from jfilt.kernels import joint, roots
+from jfilt.kernels.control import select
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.linalg import (
-    epsilon,
-    is_well_conditioned,
-    matmul,
-    nonzero,
-    regress,
-    safe_sqrt,
-    small_matmul,
-    triangular_root,
-)
-from jfilt.kernels.tridiagonal import invert_definite
+from jfilt.kernels.linalg import diagonal, safe_sqrt, small_apply, small_matmul
 
 
-class Forecast(NamedTuple):
-    """For z, w ~ N(0, I): x = its mean + factor z, and the next x = mean + slopes z + noise w."""
-
-    mean: Array
-    factor: Array
-    slopes: Array
-    noise: Array
-
-
-Predict = Callable[[Gaussian, PyTree], Forecast]  # (belief, u)
-
-
-class _Link(NamedTuple):
-    """A frame given the next one, x': N(its filtered mean + gain (x' - forecast), cov)."""
+class Link(NamedTuple):
+    """A frame given the next one, x': N(its filtered mean + gain (x' - forecast), root rootᵀ)."""
 
     forecast: Array
     gain: Array
-    cov: Array
+    root: Array
+
+    @classmethod
+    def of(cls, forecast: Forecast) -> "Link":
+        everything = np.ones(len(forecast.mean), bool)
+        found = joint.conditional(forecast.root, joint.Linear(), forecast.move, everything)
+        whitening = jnp.where((found.stds == 0)[:, None], 0, found.whitening)
+        gain, root = small_matmul(found.gain, whitening), found.root
+        if forecast.lift is not None:
+            gain, root = small_matmul(forecast.lift, gain), roots.transformed(root, forecast.lift)
+        return cls(forecast.mean, gain, root)
 
 
-def rts_smoother(windows: Windows, predict: Predict) -> Step:
-    """Filter forwards, then revise each frame by the one after it."""
+def backward_passes(
+    model: FlatModel, predict: Callable[..., Forecast], advance: Callable[..., Any]
+) -> Callable[[Any], TwoPasses]:
+    def forward(state: GaussianState, datum: PyTree) -> tuple[GaussianState, Any]:
+        after, taken = advance(state, datum)
+        return after, (state.belief, taken)
 
-    def link(belief: Gaussian, u: PyTree) -> _Link:
-        return _link(predict(belief, u))
+    def summary(mean: Array, cov: Array) -> Estimate:
+        std = safe_sqrt(jnp.maximum(diagonal(cov), 0))
+        return Estimate(model.unflatten(mean), model.unflatten(std))
 
-    def links(history: History, inputs: PyTree) -> _Link:
-        def each() -> _Link:
-            return jax.vmap(link)(history.beliefs, inputs)
+    def turn(last: GaussianState) -> tuple[Any, Estimate]:
+        return (last.belief.mean, last.cov), Estimate(last.estimate, last.std)
 
-        def shared() -> _Link:
-            root = history.beliefs.root[0]
-            return jax.vmap(lambda mean: link(Gaussian(mean, root), None))(history.beliefs.mean)
+    def backward(later: tuple[Array, Array], row: tuple[tuple[Gaussian, Array], PyTree]) -> Any:
+        (belief, taken), u = row[0], split_datum(row[1], model.dtype)[0]
+        link = Link.of(predict(model, belief, u))
+        mean = belief.mean + small_apply(link.gain, later[0] - link.forecast)
+        cov = roots.cov_of(link.root) + small_matmul(small_matmul(link.gain, later[1]), link.gain.T)
+        earlier = select(taken, (mean, cov), later)
+        return earlier, summary(*earlier)
 
-        return lax.cond(anywhere(~history.settled), each, shared) if windows.settles else each()
-
-    def smoother(state: GaussianState, data: PyTree) -> tuple[GaussianState, Estimate]:
-        count, inputs = count_rows(data, "data"), split_datum(data, windows.model.dtype)[0]
-
-        def backward(later: tuple[Array, Array], window: tuple[History, Array]) -> Any:
-            history, start = window
-            linked = links(history, windows.rows(inputs, start, count)[0])
-            return _revise(later, linked, history)
-
-        last, history = windows.run(state, data, keep=True)
-        end, starts = (last.belief.mean, last.cov), windows.starts(count)
-        _, (means, variances) = lax.scan(backward, end, (history, starts), reverse=True)
-        frames = (
-            part.reshape(-1, part.shape[-1])[:count] for part in (means, safe_sqrt(variances))
-        )
-        earlier = Estimate(*map(windows.model.unflatten, frames))
-        return last, appended(earlier, Estimate(last.estimate, last.std))
-
-    return smoother
-
-
-def _revise(later: tuple[Array, Array], links: _Link, history: History) -> Any:
-    """Go back through a window: its first mean and covariance, and all means and variances."""
-
-    def earlier_mean(mean: Array, frame: tuple[_Link, Array, Array]) -> tuple[Array, Array]:
-        link, filtered, taken = frame
-        return (jnp.where(taken, filtered + matmul(link.gain, mean - link.forecast), mean),) * 2
-
-    def earlier_cov(cov: Array, frame: tuple[_Link, Array]) -> tuple[Array, Array]:
-        link, taken = frame
-        cov = jnp.where(
-            taken, link.cov + small_matmul(small_matmul(link.gain, cov), link.gain.T), cov
-        )
-        return cov, jnp.maximum(jnp.diag(cov), 0)
-
-    frames = links, history.taken
-    mean, means = lax.scan(
-        earlier_mean, later[0], (links, history.beliefs.mean, history.taken), reverse=True
-    )
-    once, variance = earlier_cov(later[1], jax.tree.map(lambda leaf: leaf[-1], frames))
-    cov, variances = lax.cond(
-        anywhere(~(history.settled & same_cov(once, later[1], 4))),
-        lambda: lax.scan(earlier_cov, later[1], frames, reverse=True),
-        lambda: (once, jnp.broadcast_to(variance, means.shape)),  # this has settled too
-    )
-    return (mean, cov), (means, variances)
-
-
-def _link(forecast: Forecast) -> _Link:
-    _, factor, slopes, noise = forecast
-    cov = _square(slopes) + _square(noise)
-    pivots = jnp.diag(lax.linalg.cholesky(lax.stop_gradient(cov), symmetrize_input=False)) ** 2
-    gain = lax.cond(
-        anywhere(~is_well_conditioned(pivots, jnp.diag(cov))),
-        lambda: _careful_gain(forecast),
-        lambda: small_matmul(small_matmul(factor, slopes.T), invert_definite(cov)[0]),
-    )
-    # What the gain leaves unexplained, as a sum of squares and not a difference.
-    left, passed = factor - small_matmul(gain, slopes), small_matmul(gain, noise)
-    return _Link(forecast.mean, gain, _square(left) + _square(passed))
-
-
-def _square(root: Array) -> Array:
-    return small_matmul(root, root.T)
-
-
-def _careful_gain(forecast: Forecast) -> Array:
-    wide = jnp.hstack([forecast.slopes, forecast.noise])
-    std = nonzero(safe_sqrt(jnp.sum(wide**2, axis=1)))
-    scaled, tolerance = wide / std[:, None], 4 * len(wide) * epsilon(wide)
-    pivots = jnp.diag(triangular_root(lax.stop_gradient(scaled)))
-    gain = lax.cond(
-        anywhere(pivots <= tolerance),  # some combination of the next frame is known exactly
-        lambda: matmul(forecast.factor, jnp.linalg.pinv(scaled, tolerance)[: len(wide)]),
-        lambda: regress(scaled, forecast.factor)[1],
-    )
-    return gain / std[None, :]
+    return lambda _: TwoPasses(forward, turn, backward)

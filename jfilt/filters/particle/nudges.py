@@ -10,6 +10,7 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
+from jfilt.core.arguments.values import function_factory
 from jfilt.core.states.state import flatten, unflattener
 
 _SHORTENINGS = 0.5 ** np.arange(6)
@@ -27,6 +28,7 @@ class NudgeContext(NamedTuple):
 Nudge = Callable[[Array, PyTree, NudgeContext], Any]
 
 
+@function_factory
 def gradient_nudge(step_size: Scalar) -> Nudge:
     """x ← x + step_size ∇ log p(y | x), for `nudged_filter`.
 
@@ -46,6 +48,7 @@ def gradient_nudge(step_size: Scalar) -> Nudge:
     return nudge
 
 
+@function_factory
 def random_search_nudge(scale: Scalar, *, num_tries: int = 8) -> Nudge:
     """The best of `num_tries` draws from N(x, scale² I) if it beats x, for `nudged_filter`.
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import PyTree, appended, cast_floats, split_pair
+from jfilt.core.arguments.inputs import PyTree, cast_floats, split_pair
 from jfilt.core.arguments.options import scalar_valued
 from jfilt.core.models.state_space import StateSpaceModel, require
-from jfilt.core.running.algorithm import Step
+from jfilt.core.running.parts import TwoPasses
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.cloud import ParticleState, take
 from jfilt.kernels.keys import fused_key, fused_split
@@ -19,7 +19,9 @@ from jfilt.kernels.resampling import systematic
 _PROPOSALS = 8
 
 
-def backward_sampler(model: StateSpaceModel, advance: Callable[..., Any]) -> Step:
+def backward_sampler(
+    model: StateSpaceModel, advance: Callable[..., Any]
+) -> Callable[[Any], TwoPasses]:
     """A smoother that draws N paths from the filter's clouds, last frame first.
 
     A path at x picks its earlier particle with probability proportional to wⱼ p(x | xⱼ).
@@ -27,34 +29,30 @@ def backward_sampler(model: StateSpaceModel, advance: Callable[..., Any]) -> Ste
     which already has that distribution, and takes a few Metropolis steps that keep it.
     """
 
-    def smoother(state: ParticleState, data: PyTree) -> tuple[ParticleState, Estimate]:
-        density = require(model.transition_log_density, "transition_log_density", "smooth")
-        density = scalar_valued(density, "transition_log_density")
+    def forward(before: ParticleState, datum: PyTree) -> tuple[ParticleState, Any]:
+        require(model.transition_log_density, "transition_log_density", "smooth")
+        after, ancestors, moved = advance(before, datum)
+        return after, (before, ancestors, moved)
 
-        def forward(before: ParticleState, datum: PyTree) -> tuple[ParticleState, Any]:
-            after, ancestors, moved = advance(before, datum)
-            return after, (before, ancestors, moved, split_pair(datum)[0])
-
-        def backward(carry: Any, frame: Any) -> tuple[Any, Estimate]:
-            (key, chosen, later), (cloud, ancestors, moved, u) = carry, frame
-            key, draw_key = fused_split(key, 2)
-            transition = jax.vmap(lambda x, x_prev: density(x, x_prev, u))
-            earlier = _metropolis(
-                draw_key, cloud, ancestors[chosen], lambda xs: transition(later, xs)
-            )
-            chosen = jnp.where(moved, earlier, chosen)
-            paths = take(cloud.particles, chosen)
-            return (key, chosen, paths), _summary(key, paths)
-
-        last, frames = lax.scan(forward, state, cast_floats(data, state.ess.dtype))
+    def turn(last: ParticleState) -> tuple[Any, Estimate]:
         # An index that no step uses, so that the paths are independent of a continued run.
         key, draw_key = fused_split(last.key, 6)[4:]
         chosen = systematic(draw_key, jnp.exp(lax.stop_gradient(last.log_weights)))
-        start = key, chosen, take(last.particles, chosen)
-        _, earlier = lax.scan(backward, start, frames, reverse=True)
-        return last, appended(earlier, Estimate(last.estimate, last.std))
+        return (key, chosen, take(last.particles, chosen)), Estimate(last.estimate, last.std)
 
-    return smoother
+    def backward(carry: Any, row: tuple[Any, PyTree]) -> tuple[Any, Estimate]:
+        (key, chosen, later), (cloud, ancestors, moved) = carry, row[0]
+        u = split_pair(cast_floats(row[1], cloud.ess.dtype))[0]
+        assert model.transition_log_density is not None
+        density = scalar_valued(model.transition_log_density, "transition_log_density")
+        key, draw_key = fused_split(key, 2)
+        transition = jax.vmap(lambda x, x_prev: density(x, x_prev, u))
+        earlier = _metropolis(draw_key, cloud, ancestors[chosen], lambda xs: transition(later, xs))
+        chosen = jnp.where(moved, earlier, chosen)
+        paths = take(cloud.particles, chosen)
+        return (key, chosen, paths), _summary(key, paths)
+
+    return lambda _: TwoPasses(forward, turn, backward)
 
 
 def _metropolis(

@@ -21,6 +21,7 @@ from jfilt.core.arguments.options import as_key, scalar_valued
 from jfilt.core.models.gaussian import GaussianModel, as_state_space
 from jfilt.core.models.state_space import StateSpaceModel, like_state
 from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.compiled import compiled
 from jfilt.core.states.cloud import Parents, ParticleState, Resampler, as_particle_count
 from jfilt.filters.particle.smoother import backward_sampler
 from jfilt.kernels.control import select, when
@@ -80,15 +81,17 @@ def initializer(
 ) -> Callable[[Array], ParticleState]:
     """`init(key)`, which draws the particles of x₀."""
 
-    @jax.jit
     def start(key: Array) -> ParticleState:
         key, draw_key = fused_split(standard_key(key), 2)
-        return state_type.evenly_weighted(key, cloud.initial(draw_key))
+        state = state_type.evenly_weighted(key, cloud.initial(draw_key))
+        check_state_fits(state, "the number of particles")
+        return state
+
+    draw = compiled(start)
 
     def init(key: Array) -> ParticleState:
         key = as_key(key, "key")
-        check_state_fits(start.eval_shape(key), "the number of particles")
-        return start(key)
+        return draw(key)
 
     return init
 
@@ -123,7 +126,7 @@ def particle_filter(
         ParticleState,
         initializer(cloud, ParticleState),
         lambda state, datum: advance(state, datum)[0],
-        smoother=backward_sampler(cloud.model, advance),
+        passes=backward_sampler(cloud.model, advance),
     )
 
 

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.models.likelihoods import Bernoulli, Categorical, Likelihood, Poisson, StudentT
-from jfilt.core.updates.conditioning import linearize, observed_block
+from jfilt.core.updates.conditioning import observed_block
+from jfilt.kernels.derivatives import linearize
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
 _MOST_RESIDUAL = 100.0  # the square of a larger one would swamp the others in float32
@@ -33,7 +34,8 @@ class Model(NamedTuple):
     def tangents(self, point: Array, xs: PyTree, count: int) -> tuple[Array, Array]:
         """The predictions (n, m), and their Jacobians (n, m, d)."""
         return jax.vmap(
-            lambda x: linearize(lambda flat: self.predict(flat, x), point), axis_size=count
+            lambda x: linearize(lambda flat: self.predict(flat, x), point, mend=False),
+            axis_size=count,
         )(xs)
 
     def residual(self, eta: Array, y: Array, centre: Array, scale_var: Array) -> Array:

@@ -3,14 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.arguments.covariance import Covariance, variances
+from jfilt.core.arguments.covariance import Covariance, spread_of, variances
 from jfilt.core.arguments.inputs import PyTree, is_traced
 from jfilt.core.arguments.options import Scalar, as_scalar
 from jfilt.core.states.belief import Belief
-from jfilt.kernels import gaussian, low_rank
+from jfilt.kernels import gaussian, joint, low_rank, roots
 from jfilt.kernels.control import when
 from jfilt.kernels.gaussian import Gaussian, Measurement
-from jfilt.kernels.linalg import compress, safe_sqrt
 from jfilt.optimizers.gaussian.states import RegressionState
 
 # Far enough above the prior to leave excited directions alone, near enough for float32.
@@ -40,10 +39,10 @@ class Drift:
             forgetting = jnp.asarray(self.forgetting, belief.root.dtype)
             ceiling = jnp.where(forgetting < 1, state.ceiling, jnp.inf)
             belief = _rein_in(belief, ceiling)
-            belief = belief._replace(root=belief.root / jnp.sqrt(forgetting))
+            belief = belief._replace(root=roots.scaled(belief.root, 1 / forgetting))
         if not self.process.is_zero:
-            both = jnp.hstack([belief.root, self.process.root(state.mean)])
-            belief = belief._replace(root=compress(both))
+            walk = joint.Linear(noise=spread_of(self.process.over(state.mean)))
+            belief = belief._replace(root=joint.moved(belief.root, walk))
         return belief
 
     def _widened_factors(self, root: low_rank.Factors, state: RegressionState) -> low_rank.Factors:
@@ -67,7 +66,7 @@ def _rein_in(belief: Gaussian, ceiling: Array) -> Gaussian:
 
     def observe(belief: Gaussian) -> Gaussian:
         identity = jnp.eye(len(ceiling), dtype=ceiling.dtype)
-        in_place = Measurement(identity, jnp.zeros_like(ceiling), safe_sqrt(ceiling / 4), above)
+        in_place = Measurement(identity, jnp.zeros_like(ceiling), ceiling / 4, above)
         return gaussian.update(belief, in_place).belief
 
     return when(jnp.any(above), observe, belief)

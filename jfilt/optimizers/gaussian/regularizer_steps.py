@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels import gaussian
+from jfilt.kernels import gaussian, roots
 from jfilt.kernels.control import all_finite, when
 from jfilt.kernels.gaussian import Gaussian, Measurement
 from jfilt.kernels.linalg import convex_root, matmul
@@ -23,11 +23,13 @@ def explicit_step(belief: Gaussian, penalty: Penalty, weight: Array) -> tuple[Ga
     """
     mean, root = belief
     gradient, hessian = jax.grad(penalty)(mean), jax.hessian(penalty)(mean)
-    curvature = matmul(root.T, matmul(weight * hessian, root))  # similar to w V ∇²g
-    margin = 2 * jnp.eye(len(mean), dtype=mean.dtype) - lax.stop_gradient(curvature)
-    unstable = all_finite(curvature) & ~all_finite(jnp.linalg.cholesky(margin))
-    mean -= matmul(root, matmul(weight * gradient, root))
-    return Gaussian(mean, root - matmul(root, curvature)), unstable
+    curvature = lax.stop_gradient(matmul(root.T, matmul(weight * hessian, root)))  # like w V ∇²g
+    identity = jnp.eye(len(mean), dtype=mean.dtype)
+    unstable = all_finite(curvature) & ~all_finite(jnp.linalg.cholesky(2 * identity - curvature))
+    shrink = identity - matmul(belief.cov, weight * hessian)
+    cov = matmul(matmul(shrink, belief.cov), shrink.T)
+    root = roots.tracking(root - matmul(root, curvature), cov)
+    return Gaussian(mean - belief.times(weight * gradient), root), unstable
 
 
 def expansion_point(belief: Gaussian, penalty: Penalty, weight: Array) -> Array:
@@ -36,9 +38,10 @@ def expansion_point(belief: Gaussian, penalty: Penalty, weight: Array) -> Array:
     That is the mean, unless a quadratic about it would mislead by a standard deviation, as it
     does on the way across a sharp bend. It is then the proximal point itself.
     """
+    root = roots.plain(belief.root)
 
     def cost(z: Array) -> Array:
-        return weight * penalty(belief.mean + matmul(belief.root, z)).astype(weight.dtype)
+        return weight * penalty(belief.mean + matmul(root, z)).astype(weight.dtype)
 
     zero = jnp.zeros_like(belief.mean)
     slope, curvature = jax.linearize(jax.grad(cost), zero)
@@ -46,7 +49,7 @@ def expansion_point(belief: Gaussian, penalty: Penalty, weight: Array) -> Array:
 
     def proximal(mean: Array) -> Array:
         z, finite, _ = prox_at_zero(cost, zero)
-        return mean + matmul(belief.root, jnp.where(finite, z, 0))
+        return mean + matmul(root, jnp.where(finite, z, 0))
 
     return when(~(matmul(surprise, surprise) <= 1), proximal, belief.mean)
 
@@ -68,8 +71,8 @@ def implicit_step(belief: Gaussian, local: Quadratic, weight: Array) -> Gaussian
     """V⁻¹ ← V⁻¹ + w ∇²g, then θ ← θ - w V ∇g: the proximal step on a quadratic."""
     rows = local.curvature_root.T
     # Adding curvature is observing `rows @ θ` at the centre, with variance 1 / w.
-    noise_std = jnp.full(len(rows), lax.rsqrt(jnp.where(weight > 0, weight, 1)))
+    noise_var = jnp.full(len(rows), 1 / jnp.where(weight > 0, weight, 1))
     residual = matmul(rows, local.centre - belief.mean)
-    at_centre = Measurement(rows, residual, noise_std, jnp.full(len(rows), weight > 0))
-    mean, root = gaussian.update(belief, at_centre).belief
-    return Gaussian(mean - matmul(root, matmul(weight * local.gradient, root)), root)
+    at_centre = Measurement(rows, residual, noise_var, jnp.full(len(rows), weight > 0))
+    belief = gaussian.update(belief, at_centre).belief
+    return belief._replace(mean=belief.mean - belief.times(weight * local.gradient))

@@ -1,17 +1,24 @@
 """What the Kalman-type optimizers share: their `init`, and the frame around their update."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jfilt.core.arguments.covariance import Covariance
+from jfilt.core.arguments.covariance import Covariance, tracked_root, variances
 from jfilt.core.arguments.inputs import Batch, PyTree, as_params
 from jfilt.core.arguments.memory import check_covariance_fits, check_fits
 from jfilt.core.models.regression import Regression, Rows
-from jfilt.core.running.algorithm import Algorithm, Step, Sweep, assemble, step_through
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.parts import Step, step_through
 from jfilt.core.states.belief import Belief, Outcome
-from jfilt.kernels.linalg import safe_sqrt
+from jfilt.kernels.control import anywhere, select
+from jfilt.kernels.derivatives import linearize
+from jfilt.kernels.gaussian import SHARPNESS_LIMIT, Gaussian, log_normal, potter_shrink
+from jfilt.kernels.linalg import matmul, outer, safe_sqrt
 from jfilt.kernels.low_rank import Factors
 from jfilt.optimizers.gaussian.drift import Drift
 from jfilt.optimizers.gaussian.states import LowRankState, RegressionState
@@ -19,20 +26,41 @@ from jfilt.optimizers.gaussian.states import LowRankState, RegressionState
 Update = Callable[[Rows, Belief], Outcome]
 
 
-def kalman_optimizer(
-    model: Regression,
-    drift: Drift,
-    update: Update,
-    make_sweep: Callable[[Regression, Step], Sweep] | None = None,
-) -> Algorithm:
-    """The optimizer that drifts and then updates. `make_sweep` serves where nothing drifts."""
+def kalman_optimizer(model: Regression, drift: Drift, update: Update, **still: Any) -> Algorithm:
+    """The optimizer that drifts and then updates. `still` has further parts, for no drift."""
 
     def init(params: PyTree, cov: PyTree = 1.0) -> RegressionState:
         return RegressionState.believing(**prior_fields(params, cov, drift))
 
     step = with_batches(_absorber(model, drift, update), drift.active)
-    sweep = make_sweep(model, step) if make_sweep and not drift.active else None
-    return assemble(RegressionState, init, step, sweep)
+    if "sweep" in still:
+        still["sweep"] = functools.partial(still["sweep"], step)
+    return assemble(RegressionState, init, step, **({} if drift.active else still))
+
+
+def hasty_step(
+    model: Regression, state: RegressionState, datum: PyTree, allowed: Array | bool = True
+) -> tuple[Any, Array] | None:
+    """Potter's update for one reading that is neither sharp nor broken, as `Parts.hasty`.
+
+    On a CPU a step's time goes into launching its operations, and most of those guard against
+    events that are rare.
+    """
+    rows, (mean, root) = model.rows(state.mean, datum), state.belief
+    if rows.ys.size > 1 or rows.likelihood:
+        return None
+    x, y = jax.tree.map(lambda leaf: leaf[0], rows.xs), rows.ys.reshape(())
+    noise_var, seen = rows.noise.over(rows.ys[0]).reshape(()), ~jnp.isnan(y)
+    predicted, slopes = linearize(lambda flat: rows.predict(flat, x), mean, mend=False)
+    projected = matmul(jnp.where(seen, slopes[0], 0), root)
+    cross, variance = matmul(root, projected), noise_var + matmul(projected, projected)
+    residual = jnp.where(seen, y - predicted[0], 0)
+    term = jnp.where(seen, log_normal(residual, variance), 0)
+    taken = ~anywhere(~(allowed & jnp.isfinite(term) & (variance < SHARPNESS_LIMIT * noise_var)))
+    shrunk = root - outer(potter_shrink(cross, variance, jnp.sqrt(noise_var)), projected)
+    moved = state.holding(Gaussian(mean + cross * (residual / variance), shrunk))
+    moved = moved.replace(count=state.next_count(), evidence=state.evidence.add(term))
+    return select(taken, moved, state), taken
 
 
 def low_rank_optimizer(model: Regression, drift: Drift, update: Update, rank: int) -> Algorithm:
@@ -41,11 +69,11 @@ def low_rank_optimizer(model: Regression, drift: Drift, update: Update, rank: in
 
     def init(params: PyTree, cov: PyTree = 1.0) -> LowRankState:
         mean = as_params(params)
-        variances = Covariance(cov, "cov").variances_over(mean, "with a rank")
-        shape = min(rank, len(variances)), len(variances)
-        check_fits(shape[0] * variances.nbytes, "the covariance", "Lower rank.")
-        root = Factors.of(safe_sqrt(variances), jnp.zeros(shape, variances.dtype))
-        return LowRankState.believing(mean, root, ceiling=drift.ceiling(mean, variances))
+        diagonal = Covariance(cov, "cov").variances_over(mean, "with a rank")
+        shape = min(rank, len(diagonal)), len(diagonal)
+        check_fits(shape[0] * diagonal.nbytes, "the covariance", "Lower rank.")
+        root = Factors.of(safe_sqrt(diagonal), jnp.zeros(shape, diagonal.dtype))
+        return LowRankState.believing(mean, root, ceiling=drift.ceiling(mean, diagonal))
 
     # Taken at once, a batch would cost the square of its rows.
     return assemble(LowRankState, init, with_batches(_absorber(model, drift, update), True))
@@ -64,9 +92,9 @@ def prior_fields(params: PyTree, cov: PyTree, drift: Drift) -> dict[str, Any]:
     """The fields of a `RegressionState` that believes N(params, cov)."""
     mean = as_params(params)
     check_covariance_fits(mean)
-    root = Covariance(cov, "cov").root(mean)
-    ceiling = drift.ceiling(mean, jnp.sum(root**2, axis=1))
-    return {"mean": mean, "root": root, "ceiling": ceiling}
+    prior = Covariance(cov, "cov").over(mean)
+    ceiling = drift.ceiling(mean, variances(prior))
+    return {"mean": mean, "root": tracked_root(prior), "ceiling": ceiling}
 
 
 def with_batches(absorb: Step, row_by_row: bool) -> Step:

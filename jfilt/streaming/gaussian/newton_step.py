@@ -12,7 +12,9 @@ from jax.tree_util import Partial
 from jfilt.core.arguments.bounds import Bounds
 from jfilt.core.arguments.inputs import PyTree, appended, between, cast_floats, single
 from jfilt.core.arguments.options import as_size, check_choice, scalar_valued
-from jfilt.core.running.algorithm import Algorithm, assemble, step_through
+from jfilt.core.arguments.values import Function
+from jfilt.core.running.algorithm import Algorithm, assemble
+from jfilt.core.running.parts import step_through
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.state import flatten, state_class, unflattener, unless_empty
 from jfilt.core.states.status import Status, status_if
@@ -20,6 +22,7 @@ from jfilt.kernels import tridiagonal
 from jfilt.kernels.barrier import Box
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.linalg import safe_sqrt
+from jfilt.kernels.loops import Count
 from jfilt.kernels.total import Total
 from jfilt.streaming.gaussian.backlog import Backlog
 from jfilt.streaming.gaussian.window_cost import Chain, Prior
@@ -39,8 +42,9 @@ class FirstLoss:
     @classmethod
     def of(cls, function: Callable[..., Any]) -> "FirstLoss":
         if isinstance(function, Partial):
-            return cls(function=function.func, arguments=function.args, keywords=function.keywords)
-        return cls(function=function, arguments=(), keywords={})
+            found = Function(function.func).earliest()
+            return cls(function=found, arguments=function.args, keywords=function.keywords)
+        return cls(function=Function(function).earliest(), arguments=(), keywords={})
 
     def __call__(self, frame: Array) -> Any:
         return self.function(*self.arguments, frame, **self.keywords)
@@ -112,10 +116,12 @@ class Online:
         state = state.replace(window=window, cov=solved.cov, log_evidence=solved.log_integral)
         return state.flag(solved.status, jnp.int32(-1))
 
-    def sweep(self, state: NewtonState, data: PyTree, batch_size: int | None) -> NewtonState:
+    def sweep(
+        self, state: NewtonState, data: PyTree, batch_size: int | None, count: Count
+    ) -> NewtonState:
         """`step` in a loop, without copying the backlog's unused room at each turn."""
         room = state.backlog
-        state = step_through(self.step, state.keeping(room.trimmed(data)), data, batch_size)
+        state = step_through(self.step, state.keeping(room.trimmed(data)), data, batch_size, count)
         return state.keeping(room.holding(state.backlog.read(data)))
 
     def step(self, state: NewtonState, datum: PyTree) -> NewtonState:

@@ -1,0 +1,138 @@
+"""What a method's factory hands to the runners."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jfilt.core.arguments.inputs import Batch, PyTree, count_rows, slice_rows
+from jfilt.kernels.derivatives import shortcut
+from jfilt.kernels.loops import Count, hurry, row_shapes, scan_rows
+
+Step = Callable[[Any, PyTree], Any]
+Sweep = Callable[[Any, PyTree, int | None, Count], Any]  # (state, rows, batch_size, count)
+
+
+class TwoPasses(NamedTuple):
+    """A smoother that goes forwards through the data and then back.
+
+    Attributes:
+        forward: `forward(state, datum) -> (state, frame)`.
+        turn: `turn(last_state, *extras) -> (carry, result)`, the last frame's result.
+        backward: `backward(carry, (frame, datum)) -> (carry, result)`.
+    """
+
+    forward: Callable[[Any, PyTree], tuple[Any, PyTree]]
+    turn: Callable[..., tuple[Any, PyTree]]
+    backward: Callable[[Any, tuple[PyTree, PyTree]], tuple[Any, PyTree]]
+
+
+class Audit(NamedTuple):
+    """A check of a whole pass from a fresh state.
+
+    Attributes:
+        sums: `sums(end, rows, count)`, which are added up over pieces of the data.
+        distance: `distance(start, end, sums)`, from the minimum in standard errors.
+    """
+
+    sums: Callable[[Any, PyTree, Count], PyTree]
+    distance: Callable[[Any, Any, PyTree], Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class Parts:
+    """A method's functions, neither checked nor compiled.
+
+    Attributes:
+        sweep: A faster `sweep(state, rows, batch_size, count)` that equals `step` in a loop over
+            the first `count` rows, or over their batches. The other rows are padding. A `count`
+            that is an array is a multiple of `batch_size`. Unless `sweep_has_derivatives`, those
+            go through `step`, so that it may use `lax.while_loop`.
+        smoother: `smoother(state, rows) -> (last_state, result)`, for one that has no `passes`.
+        passes: `passes(request)` gives the `TwoPasses` for a static request.
+        hasty: `hasty(state, datum) -> (state, taken)` is `step` for an ordinary datum, in fewer
+            operations. Any other it leaves to `step`, and the state as it is. Under `vmap` all
+            members must do the same. It gives `None` for data of a certain shape.
+        for_datum: `for_datum(shapes)` gives these parts with the work that all steps share done.
+        is_small: Whether a step is a little plain arithmetic, with none of a user's code.
+    """
+
+    state_type: type
+    init: Callable[..., Any]
+    step: Step
+    sweep: Sweep | None = None
+    smoother: Step | None = None
+    _: dataclasses.KW_ONLY
+    passes: Callable[[Any], TwoPasses] | None = None
+    audit: Audit | None = None
+    hasty: Callable[[Any, PyTree], Any] | None = None
+    for_datum: Callable[[PyTree], Any] | None = None
+    is_small: bool = False
+    sweep_has_derivatives: bool = False
+
+    def for_rows(self, rows: PyTree) -> "Parts":
+        return self if self.for_datum is None else self.for_datum(row_shapes(rows))
+
+    def advance(self, state: Any, rows: PyTree, batch_size: int | None, count: Count) -> Any:
+        """The state after `count` rows, by the fastest way."""
+        sweep = self.sweep
+        if batch_size is None and (sweep is None or self.hasty):
+            return self.each_row(state, rows, count)[0]
+
+        def plain() -> Any:
+            return step_through(self.step, state, rows, batch_size, count)
+
+        if sweep is None:
+            return plain()
+        if self.sweep_has_derivatives:
+            return sweep(state, rows, batch_size, count)
+        return _unless_differentiated(lambda: sweep(state, rows, batch_size, count), plain, count)
+
+    def each_row(self, state: Any, rows: PyTree, count: Count, record: Any = None) -> Any:
+        """The state after `count` single steps, and `record` of the state after each."""
+        # A small step keeps its states, so that its loop need not hold the user's `record`.
+        keep = (lambda _: None) if record is None else (lambda s: s) if self.is_small else record
+
+        def body(state: Any, row: PyTree) -> tuple[Any, PyTree]:
+            state = self.step(state, row)
+            return state, keep(state)
+
+        def plain() -> Any:
+            return scan_rows(body, state, rows, count, small=self.is_small)
+
+        hasty = self.hasty and jax.jit(self.hasty, inline=True)
+        if hasty is None or hasty.eval_shape(state, row_shapes(rows)) is None:
+            state, trace = plain()
+            return state, jax.vmap(record)(trace) if record and self.is_small else trace
+        return _unless_differentiated(
+            lambda: hurry(hasty, self.step, keep, state, rows, count), plain, count
+        )
+
+
+def _unless_differentiated(fast: Callable[[], Any], plain: Callable[[], Any], count: Count) -> Any:
+    return shortcut(fast, plain) if isinstance(count, int) else fast()
+
+
+def step_through(
+    step: Step,
+    state: Any,
+    rows: PyTree,
+    batch_size: int | None = None,
+    count: Count | None = None,
+) -> Any:
+    """The state after one step on each of the first `count` rows, or on each batch of them."""
+    count = count_rows(rows, "data") if count is None else count
+    if batch_size is None:
+        return scan_rows(lambda s, row: (step(s, row), None), state, rows, count)[0]
+
+    def full_step(index: Array, state: Any) -> Any:
+        return step(state, Batch(slice_rows(rows, index * batch_size, batch_size)))
+
+    if not isinstance(count, int):
+        return lax.fori_loop(np.int32(0), count // batch_size, full_step, state)
+    whole, rest = divmod(count, batch_size)
+    state = lax.fori_loop(0, whole, full_step, state) if whole else state
+    return step(state, Batch(slice_rows(rows, count - rest, rest))) if rest else state

@@ -1,0 +1,132 @@
+"""Derivatives where plain differentiation is too slow, is missing, or gives NaN."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jfilt.kernels.control import all_finite, when
+from jfilt.kernels.linalg import epsilon, nonzero
+
+T = TypeVar("T")
+
+
+def with_derivatives_of(
+    smooth: Callable[..., T], exact: Callable[..., T], agree: bool = True
+) -> Callable[..., T]:
+    """`exact`, differentiated to any order as `smooth` is. Neither may close over a tracer.
+
+    With `agree`, values come from `exact` even while they are being differentiated.
+    """
+    function = jax.custom_jvp(lambda *args: _tied(exact(*args), args))
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+        leaves, structure = jax.tree.flatten(primals)
+        changes = jax.tree.leaves(tangents)
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+        def of_moving(*values: Any) -> T:
+            given = dict(zip(moving, values, strict=True))
+            merged = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return smooth(*jax.tree.unflatten(structure, merged))
+
+        point, direction = ([part[i] for i in moving] for part in (leaves, changes))
+        value, slope = jax.jvp(of_moving, point, direction)
+        return function(*primals) if agree else _tied(value, primals), slope
+
+    function.defjvp(rule, symbolic_zeros=True)
+    return function
+
+
+def _tied(results: T, args: Any) -> T:
+    """The results, each of which `vmap` now takes to depend on every argument.
+
+    JAX needs a function and its rule to agree on that. XLA compiles this to nothing.
+    """
+    flag = jnp.array(False)
+    for leaf in jax.tree.leaves(args):
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        leaf = jax.random.key_data(leaf) if is_key else leaf
+        flag = lax.bitwise_or(flag, lax.reduce_or(lax.ne(leaf, leaf), range(leaf.ndim)))
+    return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), results)
+
+
+def shortcut(fast: Callable[[], T], plain: Callable[[], T]) -> T:
+    """`fast()`, or `plain()` if it is being differentiated. They must give the same."""
+    (first, shapes), (second, _) = (jax.make_jaxpr(f, return_shape=True)() for f in (fast, plain))
+    both = with_derivatives_of(
+        lambda _, constants: jax.core.eval_jaxpr(second.jaxpr, constants),
+        lambda constants, _: jax.core.eval_jaxpr(first.jaxpr, constants),
+        agree=False,
+    )
+    results = both(list(first.consts), list(second.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def contained(function: Callable[[], T]) -> T:
+    """`function()`. If that is not finite, its NaN stays out of the derivatives of what it read."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def exact(*constants: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants)
+
+    def smooth(*constants: Array) -> list[Array]:
+        still = lax.stop_gradient(constants)
+        sound = all_finite(exact(*still))
+        pairs = zip(constants, still, strict=True)
+        return exact(*(jnp.where(sound, a, b) if _is_float(a) else a for a, b in pairs))
+
+    results = with_derivatives_of(smooth, exact, agree=False)(*closed.consts)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _is_float(array: Array) -> bool:
+    return bool(jnp.issubdtype(array.dtype, jnp.floating))
+
+
+def linearize(
+    function: Callable[[Array], Array], point: Array, *, mend: bool = True
+) -> tuple[Array, Array]:
+    """A vector function's value and Jacobian, by the cheaper mode of differentiation that it has.
+
+    With `mend`, differences stand in for entries that are not finite although the function is
+    smooth there, such as those of (x / b)ᶜ at x = 0.
+    """
+    closed = jax.make_jaxpr(function)(point)
+
+    def once(point: Array) -> Array:
+        return jax.core.eval_jaxpr(closed.jaxpr, closed.consts, point)[0]
+
+    def by(derivative: Any) -> tuple[Array, Array]:
+        return derivative(lambda point: (once(point),) * 2, has_aux=True)(point)
+
+    modes = (jax.jacrev, jax.jacfwd)[:: 1 if closed.out_avals[0].size < point.size else -1]
+    try:
+        jacobian, value = by(modes[0])
+    except (TypeError, ValueError, NotImplementedError):  # a while_loop, or a custom_vjp
+        jacobian, value = by(modes[1])
+
+    def mended(jacobian: Array) -> Array:
+        return jnp.where(jnp.isfinite(jacobian), jacobian, _differences(once, point, value))
+
+    if not mend:
+        return value, jacobian
+    return value, when(all_finite(value) & ~all_finite(jacobian), mended, jacobian)
+
+
+def _differences(function: Callable[[Array], Array], point: Array, value: Array) -> Array:
+    """Central differences, and NaN where the two sides disagree."""
+    steps = epsilon(point) ** (1 / 3) * nonzero(jnp.abs(lax.stop_gradient(point)))
+    places = jnp.arange(len(point), dtype=jnp.int32)
+
+    def column(place: Array) -> Array:
+        offset = jnp.where(places == place, steps, 0)
+        above, below = jax.vmap(function)(point[None, :] + jnp.stack([offset, -offset]))
+        bend, rounding = (above - value) + (below - value), 8 * epsilon(value) * jnp.abs(value)
+        is_smooth = jnp.abs(bend) <= jnp.abs(above - below) / 10 + rounding
+        return jnp.where(is_smooth, (above - below) / (2 * steps[place]), jnp.nan)
+
+    return lax.map(column, places).T

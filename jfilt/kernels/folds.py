@@ -1,0 +1,33 @@
+"""Sums and the like, written out where they are short.
+
+On a CPU each of XLA's own reductions is a kernel of its own, and adds most of a microsecond to
+every call of the program that holds it, even from a branch that is not taken.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+_LONGEST = 24
+
+
+def _fold(pair: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:
+    def fold(array: Array, axis: int | None = None) -> Array:
+        if array.size > 1000:
+            return whole(array, axis)
+        if axis is None:
+            return fold(fold(array, 0)) if array.ndim else array
+        if not 0 < array.shape[axis] <= _LONGEST:
+            return whole(array, axis)
+        parts = lax.split(array, [1] * array.shape[axis], axis)
+        return lax.squeeze(functools.reduce(pair, parts), [axis])
+
+    return fold
+
+
+total = _fold(lax.add, jnp.sum)
+largest = _fold(lax.max, jnp.max)
+any_of = _fold(lax.bitwise_or, jnp.any)
+all_of = _fold(lax.bitwise_and, jnp.all)
