@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels.gaussian import Gaussian
-from jfilt.kernels.linalg import epsilon, matmul, nonzero, safe_sqrt
 from jfilt.kernels.cholesky import without_rounding
 from jfilt.kernels.control import when
+from jfilt.kernels.gaussian import Gaussian
+from jfilt.kernels.linalg import epsilon, matmul, nonzero, safe_sqrt
 from jfilt.kernels.roots import lower_factor_of
 
 
