@@ -13,7 +13,8 @@ from jfilt.core.models.simulate import simulate
 from jfilt.core.models.state_space import StateSpaceModel
 from jfilt.core.running.algorithm import Algorithm
 from jfilt.core.running.prediction import predict
-from jfilt.core.running.runners import iterate, run, run_stream, smooth
+from jfilt.core.running.runners import iterate, run, run_stream
+from jfilt.core.running.series import smooth
 from jfilt.core.states.health import NumericalError, check
 from jfilt.core.states.status import Status
 from jfilt.filters.auxiliary import auxiliary_filter

@@ -15,13 +15,12 @@ from jfilt.core.arguments.options import as_key, as_size, check_callable
 from jfilt.core.arguments.precision import warn_if_rounded
 from jfilt.core.arguments.programs import Traced, trace_at
 from jfilt.core.running import padding
-from jfilt.core.running.algorithm import Algorithm, Engine, check_algorithm, engine_of
+from jfilt.core.running.algorithm import Algorithm, Engine, engine_of
 from jfilt.core.running.audit import warn_if_astray
 from jfilt.core.running.chunks import cut, regrouped
 from jfilt.core.running.compiled import is_staging
 from jfilt.core.running.loop import Plan, shuffled, whole_run
 from jfilt.core.running.pieces import Driver, peek
-from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.health import warn_if_unhealthy
 
 Record = Callable[[Any], PyTree]
@@ -145,29 +144,6 @@ def iterate(
     state, trace = _run(engine, plan, record, state, as_data(data, "data"), num_steps, progress)
     warn_if_unhealthy(state)
     return state, trace
-
-
-def smooth(algo: Algorithm, state: Any, data: PyTree) -> Estimate:
-    """The `estimate` and `std` of frames 0 to T given all T data. Frame 0 is `state`'s own.
-
-    It keeps every step's belief, so its memory grows with the data. Warns if a step fails;
-    that step's frame repeats the one before it.
-
-    >>> import jfilt
-    >>> algo = jfilt.kalman_filter(jfilt.GaussianModel(0, 1, 1, 1, 1, 1))
-    >>> print(*(f"{x:.1f}" for x in jfilt.smooth(algo, algo.init(), [3.0]).estimate))
-    1.0 2.0
-    """
-    check_algorithm(algo)
-    if algo.smoother is None:
-        raise TypeError("algo must be a filter or a streaming solver, which have past frames")
-    data = as_data(data, "data")
-    if count_rows(data, "data") == 0:
-        return jax.tree.map(lambda leaf: leaf[None], Estimate(state.estimate, state.std))
-    warn_if_rounded(data)
-    last, smoothed = algo.smoother(state, data)
-    warn_if_unhealthy(last)
-    return smoothed
 
 
 def _plan(record: Record | None, every: int, batch_size: int | None) -> Plan:
