@@ -12,21 +12,24 @@ from bench.harness import table, verdict
 ROWS, SEEDS = 2000, 100
 
 
-def runs(curve: Curve, block_size: int = 1024, seeds: int = SEEDS) -> np.ndarray:
+def runs(curve: Curve) -> np.ndarray:
     """For each run: its distance, its bars' error, its flag, and its and the batch's coverage."""
     found = []
     for given in (False, True):
         noise_var = curve.noise_std**2 if given else None
-        algo = jfilt.online_fit(curve.predict, noise_var=noise_var, block_size=block_size)
-        for prior, seed in itertools.product((False, True), range(seeds)):
+        algo = jfilt.online_fit(curve.predict, noise_var=noise_var)
+        starts = {
+            (prior, dtype): algo.init(np.array(curve.start, dtype), (0.0, 0.0), cov)
+            for prior, cov in [(False, None), (True, curve.cov)]
+            for dtype in (np.float32, np.float64)
+        }
+        for prior, seed in itertools.product((False, True), range(SEEDS)):
             times, ys = curve.rows(ROWS, seed)
             batch = curve.batch((times, ys), prior, given)
             theirs = np.abs(batch[0] - curve.truth) < 1.96 * np.sqrt(np.diag(batch[1]))
             orders = np.arange(ROWS), np.random.default_rng(seed).permutation(ROWS)
             for order, dtype in itertools.product(orders, (np.float32, np.float64)):
-                start = np.array(curve.start, dtype)
-                state = algo.init(start, (0.0, 0.0), curve.cov if prior else None)
-                state = algo.step(state, jfilt.Batch((times[order], ys[order])))
+                state = algo.step(starts[prior, dtype], jfilt.Batch((times[order], ys[order])))
                 estimate, std = np.asarray(state.estimate), np.asarray(state.std)
                 ours = np.abs(estimate - curve.truth) < 1.96 * std
                 flagged = int(state.status) != 0

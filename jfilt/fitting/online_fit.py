@@ -98,9 +98,8 @@ def online_fit(
         prior, data = state.prior, as_stored(rows, state.block)
         lower, upper = (jnp.where(prior.free, side, prior.mean) for side in limits.over(state.mean))
         rate = jnp.asarray(forgetting, lower.dtype)
-        return sweep(
-            model, rate, (lower, upper), state, data, len(rows.ys) if count is None else count
-        )
+        count = len(rows.ys) if count is None else count
+        return sweep(model, rate, (lower, upper), state, data, count)
 
     def all_rows(state: OnlineFitState, rows: PyTree, _: int | None, count: Any) -> OnlineFitState:
         return absorb(state, Batch(rows), count)

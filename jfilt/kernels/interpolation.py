@@ -16,18 +16,20 @@ def interpolate(
 ) -> tuple[Array, Array]:
     """Choose `count` columns, and fit every column by them.
 
-    `values` has a row for each function and a column for each place, and these matter as much as
-    their `scales` and `weights`. Returns `chosen` and `mix`, with values ≈ values[:, chosen] @ mix.
+    `values` has a row for each function and a column for each place. Functions matter as much as
+    their `scales`, and `weights` are the places' claims to be chosen. Scaled values as small as
+    `ridge` count as noise. Returns `chosen` and `mix`, with values ≈ values[:, chosen] @ mix.
     """
     sketch = np.random.default_rng(1).normal(size=(count, len(values)))
     sketched = matmul(jnp.asarray(sketch, values.dtype) * scales[None, :], values)
     # Pivoting over all the places keeps the entries of `mix` small.
     chosen = _pivot_rows((sketched * weights[None, :]).T)
-    basis = scales[:, None] * values[:, chosen] * weights[None, chosen]
-    damped = jnp.concatenate([basis, ridge * jnp.eye(count, dtype=values.dtype)])
+    identity = jnp.eye(count, dtype=values.dtype)
+    damped = jnp.concatenate([scales[:, None] * values[:, chosen], ridge * identity])
     rotation, upper = jnp.linalg.qr(damped)
     fit = matmul(jnp.linalg.inv(upper), rotation[: len(values)].T)
-    return chosen, matmul(weights[chosen, None] * fit * scales[None, :], values)
+    # The ridge must not wear down a place that is chosen again and again.
+    return chosen, matmul(fit * scales[None, :], values).at[:, chosen].set(identity)
 
 
 def _pivot_rows(tall: Array) -> Array:

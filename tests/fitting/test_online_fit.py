@@ -61,6 +61,13 @@ def test_one_pass_gives_the_batch_fit(name, dtype):
         assert_matches(state, curve.batch(data, prior), 0.05)
 
 
+@slow
+def test_a_thousand_folds_in_float32_lose_nothing():
+    data = PEAK.rows(10**6, 1)
+    state = fitted(jfilt.online_fit(PEAK.predict), PEAK.start, data, dtype=np.float32)
+    assert_matches(state, PEAK.batch(data, given=True), 0.05)
+
+
 def test_any_number_of_rows():
     data = PEAK.rows(ROWS, 0, shuffled=True)
     for count in (12, 63, 64, 65, 70, 999):

@@ -22,6 +22,8 @@ from jfilt.kernels.interpolation import interpolate
 from jfilt.kernels.linalg import compress, epsilon, matmul, outer, triangular_root
 
 _SAMPLES_PER_ANCHOR = 2
+_LOYALTY = 4.0  # to old anchors, as each change of them costs a little accuracy
+_MARGIN = 16.0  # of the ridge over the rounding
 _STRIDE = 13  # between the entries that show how plausible a sample is
 _WIDENING, _SPREAD = (1, 30), (0.1, 3)  # of the posterior, and of the leash
 
@@ -116,8 +118,9 @@ def _interpolate(cost: Cost, terms: Terms, samples: Array) -> tuple[Array, Array
     squares = matmul(remainders**2, weights**2)
     squares *= jnp.clip((misfit + cost.unit(terms)) / curved, eps**0.5, 1)
     squares = jnp.maximum(squares, terms.tallies.size * (eps / ridge) ** 2)
-    scales = jnp.where(squares > 0, lax.rsqrt(squares), 0)
-    return interpolate(remainders, scales, weights, len(summary.slopes), ridge)
+    scales = jnp.where(squares > 0, lax.rsqrt(squares / terms.tallies.entries), 0)
+    claims = weights.at[cost.anchor_places].multiply(_LOYALTY)
+    return interpolate(remainders, scales, claims, len(summary.slopes), _MARGIN * ridge)
 
 
 def _thin_product(left: Array, right: Array) -> Array:
