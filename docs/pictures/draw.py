@@ -75,7 +75,8 @@ def one_pass():
         (extended, extended.init(guess, cov), "ekf_ipm", RED),
         (ours, ours.init(guess, (0.0, 0.0)), "online_fit", BLUE),
     ]:
-        end, path = jfilt.run(algo, start, data, record=lambda s: (s.estimate, s.std), every=4)
+        options = {"record": lambda s: (s.estimate, s.std), "every": 4, "verify": False}
+        end, path = jfilt.run(algo, start, data, **options)
         percent = (100 * part["rate"] for part in path)
         plot.band(*percent, times=years[3::4], label=name, color=color, ax=right)
     counts = np.linspace(0, len(ppm), 12).astype(int)[3:]
