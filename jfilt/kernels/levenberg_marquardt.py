@@ -94,21 +94,27 @@ def minimize(
     region: Region,
     tolerance: Array | float,
     max_evaluations: Array | int,
+    boldness: Array | float = 1.0,
 ) -> Search:
     """Search until the squared way to go is under `tolerance`, or rounding hides it."""
     return lax.while_loop(
         lambda search: ~search.done & (search.evaluations < max_evaluations),
         lambda search: judge(search, expand(search.trial), region, tolerance),
-        begin(start),
+        begin(start, boldness),
     )
 
 
-def begin(start: Array) -> Search:
-    """A search whose cost stays infinite if that of `start` is not finite."""
+def begin(start: Array, boldness: Array | float = 1.0) -> Search:
+    """A search whose first step may be `boldness` times as long as `start` itself.
+
+    Its cost stays infinite if that of `start` is not finite.
+    """
     zeros, square = jnp.zeros_like(start), jnp.zeros((len(start), len(start)), start.dtype)
     zero, none, no = jnp.zeros((), start.dtype), jnp.int32(0), jnp.array(False)
     local, axes = Local(zero + jnp.inf, zeros, square, zero), Axes(square, zeros + 1, zeros)
-    return Search(Visit(start, local, axes, zeros), start, zero, no, no, zero, none, none, no)
+    return Search(
+        Visit(start, local, axes, zeros), start, zero, no, no, zero + boldness, none, none, no
+    )
 
 
 def judge(search: Search, local: Local, region: Region, tolerance: Array | float) -> Search:
@@ -127,9 +133,8 @@ def judge(search: Search, local: Local, region: Region, tolerance: Array | float
 
     radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, 3 * length), search.radius)
     radius = jnp.where((ratio < 0.25) & ~correct, jnp.minimum(length, search.radius) / 3, radius)
-    # The first step may be as long as the starting point itself.
     reach = jnp.maximum(jnp.linalg.norm(visit.metric * visit.point), visit.axes.distance**0.5 / 10)
-    radius = jnp.where(first, reach, radius)
+    radius = jnp.where(first, search.radius * reach, radius)
 
     creeping = jnp.where(
         accepted, search.shortened & (gained < _LEAST_GAIN), search.hoped < _LEAST_GAIN

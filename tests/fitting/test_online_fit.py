@@ -68,6 +68,15 @@ def test_a_thousand_folds_in_float32_lose_nothing():
     assert_matches(state, PEAK.batch(data, given=True), 0.05)
 
 
+@slow
+def test_the_search_does_not_get_caught_beyond_a_pole():
+    curve = CURVES["saturation"]
+    for seed in range(30):
+        data = curve.rows(ROWS, seed, shuffled=True)
+        state = fitted(method(curve.predict, block_size=1024), curve.start, data, dtype=np.float32)
+        assert_matches(state, curve.batch(data))
+
+
 def test_any_number_of_rows():
     data = PEAK.rows(ROWS, 0, shuffled=True)
     for count in (12, 63, 64, 65, 70, 999):

@@ -21,6 +21,8 @@ _SAMPLED_ROWS = 64
 _BENDS = 4.0  # a parameter's scale, in distances over which its slope changes by its own size
 _PULL = 6.0  # enough that fitting a spike of noise does not pay
 _RUNAWAY = 0.01  # of a parameter's size: a step that is still to go
+# First steps. Until the first fold both searches leave from the start, so they take different ways.
+_WARY, _BOLD = 0.1, 100.0
 _RESTART_EVERY = 16  # blocks
 _ROUGH_TOLERANCE, _ROUGH_EVALUATIONS, _MOST_EVALUATIONS = 1e-2, 40, 1000
 
@@ -114,14 +116,13 @@ def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array)
             Region(*box, 1 / leash.length(start)),
             jnp.where(final, (1e3 * eps) ** 2, _ROUGH_TOLERANCE),
             jnp.where(final, _MOST_EVALUATIONS, _ROUGH_EVALUATIONS),
+            jnp.where(index == 1, jnp.where(blocks == 0, _BOLD, 1), _WARY).astype(start.dtype),
         ).best
         value = end.local.cost + (1 - held) * leash.cost(end.point)
         found = Found.at(end, value, leash)
         wins = (final & jnp.isfinite(value)) | _beats(found, best, leash, end.local.rounding)
         goes_on = thorough | (index > 0) | ~(found.distance <= _ROUGH_TOLERANCE) | jnp.isinf(value)
-        # Before the first fold, the working point is the start.
-        following = index + 1 + ((index == 0) & (blocks == 0)).astype(index.dtype)
-        return jnp.where(goes_on, following, 3), select(wins, found, best)
+        return jnp.where(goes_on, index + 1, 3), select(wins, found, best)
 
     first = jnp.int32(0), Found.nothing(cost.summary.point)
     return lax.while_loop(lambda now: now[0] < 3, stage, first)[1]
