@@ -20,6 +20,7 @@ Count = Array | int  # a Python number allows reverse derivatives; an array, any
 # JAX 0.12 makes one kernel of a small loop by itself. JAX 0.10 does when given an attribute that
 # is not documented, so it gets that only for the library's own plain arithmetic.
 _NEEDS_ATTRIBUTE = jaxlib.version.__version__ == "0.10.2"
+_UNROLL = 4
 _LARGEST_REDUCTION = 1000  # XLA hands larger ones to a library, which such a kernel cannot call
 _NOT_IN_ONE_KERNEL = ("dot_general", "scatter", "sort", "cholesky", "qr", "triangular_solve", "lu")
 
@@ -79,7 +80,7 @@ def scan_rows(
 
 
 def hurry(
-    hasty: Callable[[C, Any], tuple[C, Array]],
+    hasty: Callable[[C, Any, Array], tuple[C, Array]],
     step: Callable[[C, Any], C],
     keep: Callable[[C], Any],
     state: C,
@@ -90,14 +91,17 @@ def hurry(
 
     def quickly(now: Any) -> Any:
         index, state, kept, _ = now
-        state, taken = hasty(state, row_at(rows, index))
-        return index + taken.astype(np.int32), state, with_row(kept, index, keep(state)), taken
+        for _ in range(_UNROLL):  # a row that is refused once is refused again
+            state, taken = hasty(state, row_at(rows, index), index < count)
+            index += taken.astype(np.int32)
+            kept = with_row(kept, index - 1, keep(state))
+        return index, state, kept, taken
 
     def carefully(now: Any) -> Any:
         index, state, kept, _ = now
         state = step(state, row_at(rows, index))
         now = index + 1, state, with_row(kept, index, keep(state)), jnp.array(True)
-        return lax.while_loop(lambda now: (now[0] < count) & now[3], quickly, now)
+        return lax.while_loop(lambda now: now[3], quickly, now)
 
     kept = room_for(len(jax.tree.leaves(rows)[0]), jax.eval_shape(keep, state))
     start = jnp.int32(0), state, kept, jnp.array(True)

@@ -10,7 +10,7 @@ from jfilt.core.arguments.options import Scalar, as_size
 from jfilt.core.models.regression import Predict, Regression, Rows
 from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.belief import Belief, Outcome
-from jfilt.optimizers.gaussian.audit import audit
+from jfilt.optimizers.gaussian.cost_slope import cost_slope
 from jfilt.optimizers.gaussian.drift import Drift
 from jfilt.optimizers.gaussian.step import hasty_step, kalman_optimizer, low_rank_optimizer
 
@@ -72,4 +72,4 @@ def ekf_ipm(
     if rank is not None:
         return low_rank_optimizer(model, drift, update, as_size(rank, "rank", minimum=0))
     hasty = None if iterations > 1 else functools.partial(hasty_step, model)
-    return kalman_optimizer(model, drift, update, hasty=hasty, audit=audit(model))
+    return kalman_optimizer(model, drift, update, hasty=hasty, slope=cost_slope(model))

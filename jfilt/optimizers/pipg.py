@@ -12,12 +12,12 @@ from jfilt.core.arguments.options import as_size, check_choice, scalar_valued
 from jfilt.core.models.regression import Predict, Regression
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
-from jfilt.core.running.parts import Audit
+from jfilt.core.running.parts import Slope
 from jfilt.core.states.state import flatten, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite, select, when
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.optimizers.gaussian.audit import audit
+from jfilt.optimizers.gaussian.cost_slope import cost_slope
 from jfilt.optimizers.gaussian.drift import Drift
 from jfilt.optimizers.gaussian.regularizer_steps import (
     Penalty,
@@ -134,8 +134,8 @@ def _explicit(model: Regression, drift: Drift, regularizer: Penalty, period: int
         sound = jnp.any(outcome.statuses == 0)
         return select(sound, moved, owing.replace(weight=state.weight)).after(outcome)
 
-    checked = None if drift.active else _audit(model, regularizer)
-    return assemble(PIPGState, init, with_batches(absorb, drift.active), audit=checked)
+    slope = None if drift.active else _slope(model, regularizer)
+    return assemble(PIPGState, init, with_batches(absorb, drift.active), slope=slope)
 
 
 def _implicit(
@@ -165,19 +165,21 @@ def _implicit(
         state = state.after(outcome).owing(len(rows.ys), _weight(model, rows.ys, used))
         return when(state.rows_left <= 0, regularize, state)
 
-    def hasty(state: ImplicitPIPGState, datum: PyTree) -> Any:
-        if (found := hasty_step(model, state, datum, state.rows_left > 1)) is None:
+    def hasty(state: ImplicitPIPGState, datum: PyTree, allowed: Array) -> Any:
+        if (found := hasty_step(model, state, datum, allowed & (state.rows_left > 1))) is None:
             return None
         (state, taken), rows = found, model.rows(state.mean, datum)
         weight = _weight(model, rows.ys, taken & rows.observed()[0])
         return state.owing(taken.astype(jnp.int32), weight), taken
 
-    still = {} if drift.active else {"hasty": hasty, "audit": _audit(model, regularizer)}
+    still = {} if drift.active else {"hasty": hasty, "slope": _slope(model, regularizer)}
     return assemble(ImplicitPIPGState, init, with_batches(absorb, drift.active), **still)
 
 
-def _audit(model: Regression, regularizer: Penalty) -> Audit:
-    return audit(model, lambda params, ys, count: _weight(model, ys, count) * regularizer(params))
+def _slope(model: Regression, regularizer: Penalty) -> Slope:
+    return cost_slope(
+        model, lambda params, ys, count: _weight(model, ys, count) * regularizer(params)
+    )
 
 
 def _start(params: PyTree, cov: PyTree, drift: Drift, rows_left: int) -> dict[str, Any]:

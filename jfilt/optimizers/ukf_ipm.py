@@ -7,7 +7,7 @@ from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.belief import Outcome
 from jfilt.core.updates.sigma_points import SigmaPoints
 from jfilt.kernels.gaussian import Gaussian
-from jfilt.optimizers.gaussian.audit import audit
+from jfilt.optimizers.gaussian.cost_slope import cost_slope
 from jfilt.optimizers.gaussian.drift import Drift
 from jfilt.optimizers.gaussian.step import kalman_optimizer
 
@@ -58,4 +58,4 @@ def ukf_ipm(
         return points.condition(prior, rows.ys, rows.predictions, rows.noise)
 
     model = Regression(predict, noise_var)
-    return kalman_optimizer(model, Drift(process_var, forgetting), update, audit=audit(model))
+    return kalman_optimizer(model, Drift(process_var, forgetting), update, slope=cost_slope(model))

@@ -91,14 +91,14 @@ class Outline(NamedTuple):
     smooths: bool
     has_passes: bool
     takes_padding: bool
-    has_audit: bool = False
+    has_slope: bool = False
 
     @classmethod
     def of(cls, parts: Parts) -> "Outline":
         has_passes = parts.passes is not None
-        smooths, audits = has_passes or parts.smoother is not None, parts.audit is not None
+        smooths, has_slope = has_passes or parts.smoother is not None, parts.slope is not None
         signature = inspect.signature(parts.init)
-        return cls(parts.state_type, signature, smooths, has_passes, True, audits)
+        return cls(parts.state_type, signature, smooths, has_passes, True, has_slope)
 
 
 class Engine:

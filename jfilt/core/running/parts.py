@@ -14,6 +14,7 @@ from jfilt.kernels.loops import Count, hurry, row_shapes, scan_rows
 
 Step = Callable[[Any, PyTree], Any]
 Sweep = Callable[[Any, PyTree, int | None, Count], Any]  # (state, rows, batch_size, count)
+Slope = Callable[[PyTree, PyTree, Count], Array]  # (params, rows, count)
 
 
 class TwoPasses(NamedTuple):
@@ -30,18 +31,6 @@ class TwoPasses(NamedTuple):
     backward: Callable[[Any, tuple[PyTree, PyTree]], tuple[Any, PyTree]]
 
 
-class Audit(NamedTuple):
-    """A check of a whole pass from a fresh state.
-
-    Attributes:
-        sums: `sums(end, rows, count)`, which are added up over pieces of the data.
-        distance: `distance(start, end, sums)`, from the minimum in standard errors.
-    """
-
-    sums: Callable[[Any, PyTree, Count], PyTree]
-    distance: Callable[[Any, Any, PyTree], Array]
-
-
 @dataclasses.dataclass(frozen=True)
 class Parts:
     """A method's functions, neither checked nor compiled.
@@ -53,9 +42,11 @@ class Parts:
             go through `step`, so that it may use `lax.while_loop`.
         smoother: `smoother(state, rows) -> (last_state, result)`, for one that has no `passes`.
         passes: `passes(request)` gives the `TwoPasses` for a static request.
-        hasty: `hasty(state, datum) -> (state, taken)` is `step` for an ordinary datum, in fewer
+        hasty: `hasty(state, datum, allowed) -> (state, taken)` is `step` for an ordinary datum, in fewer
             operations. Any other it leaves to `step`, and the state as it is. Under `vmap` all
             members must do the same. It gives `None` for data of a certain shape.
+        slope: For a linearised method, the flat gradient of its cost over the first `count`
+            rows, without the prior's. `run` checks by it how near the minimum a pass has ended.
         for_datum: `for_datum(shapes)` gives these parts with the work that all steps share done.
         is_small: Whether a step is a little plain arithmetic, with none of a user's code.
     """
@@ -67,8 +58,8 @@ class Parts:
     smoother: Step | None = None
     _: dataclasses.KW_ONLY
     passes: Callable[[Any], TwoPasses] | None = None
-    audit: Audit | None = None
-    hasty: Callable[[Any, PyTree], Any] | None = None
+    slope: Slope | None = None
+    hasty: Callable[[Any, PyTree, Array], Any] | None = None
     for_datum: Callable[[PyTree], Any] | None = None
     is_small: bool = False
     sweep_has_derivatives: bool = False
@@ -104,7 +95,7 @@ class Parts:
             return scan_rows(body, state, rows, count, small=self.is_small)
 
         hasty = self.hasty and jax.jit(self.hasty, inline=True)
-        if hasty is None or hasty.eval_shape(state, row_shapes(rows)) is None:
+        if hasty is None or hasty.eval_shape(state, row_shapes(rows), np.True_) is None:
             state, trace = plain()
             return state, jax.vmap(record)(trace) if record and self.is_small else trace
         return _unless_differentiated(

@@ -39,7 +39,7 @@ def kalman_optimizer(model: Regression, drift: Drift, update: Update, **still: A
 
 
 def hasty_step(
-    model: Regression, state: RegressionState, datum: PyTree, allowed: Array | bool = True
+    model: Regression, state: RegressionState, datum: PyTree, allowed: Array
 ) -> tuple[Any, Array] | None:
     """Potter's update for one reading that is neither sharp nor broken, as `Parts.hasty`.
 
