@@ -14,7 +14,7 @@ from jfilt.core.models.state_space import StateSpaceModel
 from jfilt.core.running.algorithm import Algorithm
 from jfilt.core.running.prediction import predict
 from jfilt.core.running.runners import iterate, run, run_stream
-from jfilt.core.running.series import smooth
+from jfilt.core.running.series import forecast, innovations, sample_paths, smooth
 from jfilt.core.states.health import NumericalError, check
 from jfilt.core.states.status import Status
 from jfilt.filters.auxiliary import auxiliary_filter
@@ -27,6 +27,7 @@ from jfilt.filters.particle.nudges import gradient_nudge, random_search_nudge
 from jfilt.filters.unscented import unscented_filter
 from jfilt.fitting.fit import fit
 from jfilt.fitting.online_fit import online_fit
+from jfilt.inference.maximum_likelihood import maximum_likelihood
 from jfilt.inference.nested import nested_filter
 from jfilt.inference.pmmh import pmmh
 from jfilt.optimizers.ekf_ipm import ekf_ipm
@@ -63,14 +64,17 @@ __all__ = [
     "fit",
     "fixed_lag",
     "fixed_lag_smoother",
+    "forecast",
     "from_optax",
     "gradient_nudge",
     "guided_filter",
+    "innovations",
     "ipm",
     "iterate",
     "kalman_filter",
     "kf_ipm",
     "ks_pfso",
+    "maximum_likelihood",
     "nested_filter",
     "newton_online",
     "nudged_filter",
@@ -87,6 +91,7 @@ __all__ = [
     "rp_pfso",
     "run",
     "run_stream",
+    "sample_paths",
     "scale_by_kalman",
     "shuffle_per_sampler",
     "simulate",
@@ -102,6 +107,6 @@ _keep_released_paths()
 
 
 def __getattr__(name: str) -> object:
-    if name == "plot":  # loaded on first use, as it needs Matplotlib
-        return importlib.import_module("jfilt.plot")
+    if name in ("plot", "sklearn"):  # loaded on first use, as each needs an extra
+        return importlib.import_module(f"jfilt.{name}")
     raise AttributeError(f"module 'jfilt' has no attribute {name!r}")

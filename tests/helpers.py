@@ -1,5 +1,6 @@
 """What many tests need."""
 
+import contextlib
 import os
 
 import jax
@@ -17,6 +18,20 @@ def close(actual, expected, tolerance):
         assert got.shape == wanted.shape
         assert np.isfinite(wanted).all()
         np.testing.assert_allclose(got, wanted, 0, tolerance * np.abs(wanted).max(initial=0))
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **about: _COMPILED.append(about) if "backend_compile" in event else None
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that ends up with an entry for each program compiled meanwhile."""
+    made, before = [], len(_COMPILED)
+    yield made
+    made.extend(_COMPILED[before:])
 
 
 def rows(data, index):

@@ -1,6 +1,7 @@
 """The ensemble Kalman filter."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,12 +13,12 @@ from jfilt.core.arguments.inputs import PyTree, single, split_datum
 from jfilt.core.arguments.options import Scalar, as_positive
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.running.algorithm import Algorithm, assemble, method
-from jfilt.core.running.parts import TwoPasses
-from jfilt.core.running.prediction import Estimate
-from jfilt.core.states.cloud import ParticleState, as_particle_count
+from jfilt.core.running.parts import Request, TwoPasses
+from jfilt.core.states.cloud import ParticleState, as_particle_count, take
 from jfilt.core.states.state import flatten, state_class
 from jfilt.core.states.status import Status, status_if
 from jfilt.core.updates.conditioning import Innovation, decorrelate
+from jfilt.filters.particle.outlook import outlook, reported, stays
 from jfilt.filters.particle.step import ParticleModel, initializer
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import log_normal
@@ -70,7 +71,11 @@ def ensemble_filter(
         """The next state, and its members before they met the datum."""
         u, y = split_datum(single(datum), flat.dtype)
         key, move_key, noise_key = fused_split(state.key, 3)
-        forecast = jax.vmap(flatten)(cloud.transition(move_key, state.particles, u))
+        moved = cloud.transition(move_key, state.particles, u)
+        still = stays(cloud.model, state)
+        forecast = jax.vmap(flatten)(
+            moved if still is None else select(still, state.particles, moved)
+        )
         members, log_likelihood = _update(flat, noise_key, forecast, y, u)
         stretch = jnp.where(jnp.all(jnp.isnan(y)), 0, jnp.asarray(inflation, flat.dtype) - 1)
         members += stretch * _centred(members)
@@ -86,18 +91,30 @@ def ensemble_filter(
         after, forecast = advance(before, datum)
         return after, (jax.vmap(flatten)(before.particles), forecast)
 
-    def turn(last: EnsembleState) -> tuple[EnsembleState, Estimate]:
-        return last, Estimate(last.estimate, last.std)
+    def turn(request: Request, last: EnsembleState, key: Array | None = None) -> Any:
+        chosen = None
+        if key is not None:  # each member once, before any comes again
+            chosen = jnp.resize(jax.random.permutation(key, cloud.count), (request.num_paths,))
+        return (last, chosen), report(request, last, last, chosen)
 
-    def backward(later: EnsembleState, row: tuple[Any, PyTree]) -> tuple[EnsembleState, Estimate]:
-        members = _revised(row[0][0], row[0][1], jax.vmap(flatten)(later.particles))
-        return turn(later.replace(particles=flat.unflatten(members)))
+    def backward(request: Request, carry: Any, row: tuple[Any, PyTree]) -> Any:
+        (later, chosen), (members, forecast) = carry, row[0]
+        members = _revised(members, forecast, jax.vmap(flatten)(later.particles))
+        frame = later.replace(particles=flat.unflatten(members))
+        return (frame, chosen), report(request, frame, later, chosen)
+
+    def report(request: Request, frame: EnsembleState, later: EnsembleState, chosen: Any) -> Any:
+        found = reported(request, frame, later.particles)
+        return found if chosen is None else take(found, chosen)
 
     return assemble(
         EnsembleState,
         initializer(cloud, EnsembleState),
         lambda state, datum: advance(state, datum)[0],
-        passes=lambda _: TwoPasses(forward, turn, backward),
+        passes=lambda request: TwoPasses(
+            forward, partial(turn, request), partial(backward, request)
+        ),
+        outlook=partial(outlook, cloud.model, cloud.transition),
     )
 
 

@@ -1,18 +1,17 @@
 """The Kalman filter: linear, extended and iterated."""
 
-from jax import Array, lax
-
-from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.arguments.options import as_size
+from jfilt.core.arguments.options import Scalar, as_size
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.running.algorithm import Algorithm, method
-from jfilt.core.states.belief import Outcome
-from jfilt.filters.gaussian.linearised import Forecast, tangent_forecast
-from jfilt.filters.gaussian.step import gaussian_filter, tangent_update
+from jfilt.filters.gaussian.gate import as_gate
+from jfilt.filters.gaussian.recursion import Recursion
+from jfilt.filters.gaussian.step import gaussian_filter
 
 
 @method
-def kalman_filter(model: GaussianModel, *, iterations: int = 1) -> Algorithm:
+def kalman_filter(
+    model: GaussianModel, *, iterations: int = 1, gate: Scalar | None = None
+) -> Algorithm:
     """The exact filter of a linear model, and the extended filter of a nonlinear one.
 
     With f and h the transition and the observation, and F and H their Jacobians,
@@ -24,6 +23,10 @@ def kalman_filter(model: GaussianModel, *, iterations: int = 1) -> Algorithm:
         model: A `GaussianModel`. Any of its covariances may be singular.
         iterations: Times to linearise h, each at the latest estimate and against the same
             prior. More than one helps when a sharp datum meets a wide belief.
+        gate: A probability such as 0.999. A datum beyond that quantile of the chi-squared
+            distribution about its forecast counts as missing. The state's `rejected` says so of
+            the latest datum, and `num_rejected` counts them. After 10 in a row the filter sets
+            `Status.LOST`, and lets all data in until one is within the gate again.
 
     Returns:
         An algorithm with `init()`.
@@ -34,13 +37,5 @@ def kalman_filter(model: GaussianModel, *, iterations: int = 1) -> Algorithm:
     >>> print(f"{state.estimate:.2f} ± {state.std:.2f}")
     2.00 ± 0.82
     """
-    flat, iterations = FlatModel(model), as_size(iterations, "iterations")
-
-    def update(model: FlatModel, forecast: Forecast, y: Array, u: PyTree) -> Outcome:
-        def refined(_: Array, point: Array) -> Array:
-            return tangent_update(model, forecast, y, u, point).belief.mean
-
-        point = lax.fori_loop(1, iterations, refined, forecast.mean)
-        return tangent_update(model, forecast, y, u, point)
-
-    return gaussian_filter(flat, tangent_forecast, update if iterations > 1 else tangent_update)
+    flat, iterations = FlatModel(model, any_start=True), as_size(iterations, "iterations")
+    return gaussian_filter(Recursion(flat, iterations=iterations, gate=as_gate(gate)))

@@ -1,18 +1,22 @@
 """The unscented Kalman filter."""
 
-import functools
-
 from jfilt.core.arguments.options import Scalar
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.updates.sigma_points import SigmaPoints
-from jfilt.filters.gaussian.linearised import tangent_forecast, unscented_forecast
-from jfilt.filters.gaussian.step import gaussian_filter, tangent_update, unscented_update
+from jfilt.filters.gaussian.gate import as_gate
+from jfilt.filters.gaussian.recursion import Recursion
+from jfilt.filters.gaussian.step import gaussian_filter
 
 
 @method
 def unscented_filter(
-    model: GaussianModel, *, alpha: Scalar | None = None, beta: Scalar = 2.0, kappa: Scalar = 0.0
+    model: GaussianModel,
+    *,
+    alpha: Scalar | None = None,
+    beta: Scalar = 2.0,
+    kappa: Scalar = 0.0,
+    gate: Scalar | None = None,
 ) -> Algorithm:
     """`kalman_filter` with moments from 2d + 1 sigma points in place of Jacobians.
 
@@ -23,6 +27,7 @@ def unscented_filter(
         model: A `GaussianModel`. Its functions need no derivatives. Leave angles in the state
             unwrapped, and wrap them in its `residual`.
         alpha: As in `ukf_ipm`, like `beta` and `kappa`.
+        gate: As in `kalman_filter`.
 
     Returns:
         An algorithm with `init()`.
@@ -34,13 +39,13 @@ def unscented_filter(
     >>> print(f"{forecast.estimate:.2f} ± {forecast.std:.2f}")
     1.00 ± 1.41
     """
-    flat, points = FlatModel(model), SigmaPoints(alpha, beta, kappa)
+    flat, points = FlatModel(model, any_start=True), SigmaPoints(alpha, beta, kappa)
     points.spread(flat.size)  # refuses a bad kappa now
-    # Sigma points give a matrix back as it is.
-    predict = functools.partial(unscented_forecast, points)
-    update = functools.partial(unscented_update, points)
-    return gaussian_filter(
-        flat,
-        predict if flat.transition_matrix is None else tangent_forecast,
-        update if flat.observation_matrix is None or model.residual else tangent_update,
-    )
+    if flat.diffuse is not None and (
+        flat.transition_matrix is None or not flat.is_observed_linearly
+    ):
+        raise ValueError(
+            "unscented_filter has no sigma points for an infinite initial_cov. Give a finite one, "
+            "or use kalman_filter."
+        )
+    return gaussian_filter(Recursion(flat, points, gate=as_gate(gate)))

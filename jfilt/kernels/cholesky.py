@@ -39,10 +39,12 @@ def without_rounding(values: Array, sizes: Array) -> Array:
     return jnp.where(jnp.abs(values) < ROUNDINGS * epsilon(values) * sizes, 0, values)
 
 
-def factor(cov: Array, carefully: Callable[[], Array]) -> Array:
-    """The lower factor of `cov` if that is accurate, or else `carefully()`."""
+def factor(cov: Array, carefully: Callable[[], Array] | None) -> Array:
+    """The lower factor of `cov` if that is accurate, or else `carefully()`, or else NaN."""
     lower = _eliminated(cov) if len(cov) <= SMALL else _by_lapack(cov)
     is_accurate = diagonal(lower) ** 2 > epsilon(cov) ** 0.25 * diagonal(cov)
+    if carefully is None:
+        return jnp.where(is_accurate[None, :], lower, jnp.nan)
     return lax.cond(anywhere(~is_accurate), carefully, lambda: lower)
 
 
@@ -66,7 +68,7 @@ def triangularized(rows: Rows) -> Array:
     Each row in turn is reflected onto its largest entry, whose column is then taken out. That
     keeps narrow columns accurate beside very wide ones.
     """
-    count, width = rows.values.shape
+    places, width = jnp.arange(len(rows.values), dtype=np.int32), rows.values.shape[1]
 
     def eliminate(now: Rows, k: Array) -> tuple[Rows, Array]:
         row = without_rounding(now.values[k], now.sizes[k])
@@ -79,10 +81,11 @@ def triangularized(rows: Rows) -> Array:
         shift = (along + total(jnp.where(is_pivot, now.values, 0), axis=1)) / (1 + 1 / length)
         reach = largest(now.sizes * jnp.abs(unit)[None, :], axis=1)
         rest = now.values - outer(shift, unit), jnp.maximum(now.sizes, outer(reach, jnp.abs(unit)))
-        column = jnp.where(jnp.arange(count, dtype=np.int32) >= k, along * jnp.sign(pivot), 0)
+        column = jnp.sign(pivot) * without_rounding(along, reach)
+        column = jnp.where(places == k, jnp.abs(pivot) * length, jnp.where(places > k, column, 0))
         return Rows(*(jnp.where(is_pivot, 0, part) for part in rest)), column
 
-    return lax.scan(eliminate, rows, jnp.arange(count, dtype=np.int32))[1].T
+    return lax.scan(eliminate, rows, places)[1].T
 
 
 def inverse(lower: Array) -> Array:

@@ -8,6 +8,7 @@ For b with a tracked root, x = F b + N(0, Q) and y = H x + N(0, R), the Cholesky
 The filter's step is this. So is the smoother's, with the next frame in the place of y.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -46,8 +47,14 @@ class Conditional(NamedTuple):
 
 
 @jax.custom_jvp
-def conditional(root: Array, move: Linear, view: Linear, observed: Array) -> Conditional:
-    """x = move(b) given the `observed` entries of y = view(x)."""
+def conditional(
+    root: Array, move: Linear, view: Linear, observed: Array, slack: float | None
+) -> Conditional:
+    """x = move(b) given the `observed` entries of y = view(x).
+
+    `slack` multiplies what is taken for rounding. With `None`, the result is NaN unless the joint
+    covariance is well conditioned.
+    """
     assert view.slopes is not None
     readings = len(observed)
     moved = root if move.slopes is None else small_matmul(move.slopes, root)
@@ -57,7 +64,10 @@ def conditional(root: Array, move: Linear, view: Linear, observed: Array) -> Con
     cross = small_matmul(slopes, cov)
     own = small_matmul(cross, slopes.T) + _observed_block(view, observed)
     joint = jnp.vstack([jnp.hstack([own, cross]), jnp.hstack([cross.T, cov])])
-    lower = cholesky.factor(joint, lambda: _carefully(root, move, view, slopes, observed))
+    careful = functools.partial(
+        _carefully, root, move, view._replace(slopes=slopes), observed, slack
+    )
+    lower = cholesky.factor(joint, None if slack is None else careful)
     top = lower[:readings, :readings]
     return Conditional(
         lower[readings:, readings:],
@@ -67,10 +77,11 @@ def conditional(root: Array, move: Linear, view: Linear, observed: Array) -> Con
     )
 
 
-def moved(root: Array, move: Linear) -> Array:
+def moved(root: Array, move: Linear, slack: float | None = 1.0) -> Array:
     """The tracked root of `move(b)`, which is lower triangular."""
     size, dtype = len(root if move.slopes is None else move.slopes), root.dtype
-    return conditional(root, move, Linear(np.zeros((0, size), dtype)), np.zeros(0, bool)).root  # type: ignore[arg-type]
+    nothing = Linear(jnp.zeros((0, size), dtype))
+    return conditional(root, move, nothing, jnp.zeros(0, bool), slack).root
 
 
 def _observed_block(view: Linear, observed: Array) -> Array:
@@ -81,8 +92,13 @@ def _observed_block(view: Linear, observed: Array) -> Array:
     return jnp.where(both, 0 if view.noise is None else view.noise.cov, identity)
 
 
-def _carefully(root: Array, move: Linear, view: Linear, slopes: Array, observed: Array) -> Array:
-    readings, x = len(observed), Rows.of(root)
+def _carefully(root: Array, move: Linear, view: Linear, observed: Array, slack: Any) -> Array:
+    readings, x, slopes = (
+        len(observed),
+        Rows(root, jnp.abs(root) * jnp.asarray(slack, root.dtype)),
+        view.slopes,
+    )
+    assert slopes is not None
     x = x if move.slopes is None else x.through(move.slopes)
     x = x if move.noise is None else jax.tree.map(_beside, x, Rows.of(move.noise.root))
     if view.noise is None:
@@ -94,7 +110,7 @@ def _carefully(root: Array, move: Linear, view: Linear, slopes: Array, observed:
     gain = small_matmul(lower[readings:, :readings], cholesky.inverse(lower[:readings, :readings]))
     exact = jnp.where((diagonal(view.noise.cov) == 0)[:, None], slopes, 0)
     stray = small_matmul(gain, small_matmul(exact, lower[readings:, readings:]))
-    return lower - jnp.pad(stray, ((readings, 0), (readings, 0)))
+    return jnp.where(lower == 0, 0, lower - jnp.pad(stray, ((readings, 0), (readings, 0))))
 
 
 def _beside(left: Array, right: Array) -> Array:
@@ -106,10 +122,10 @@ def _conditional_jvp(primals: Any, tangents: Any) -> tuple[Conditional, Conditio
 
     U goes into each term of Σ before they are added, so that sharp readings cancel nothing.
     """
-    root, move, view, observed = primals
+    root, move, view, observed, _ = primals
     found, readings = conditional(*primals), len(observed)
     used = found.stds != 0
-    whitening = jnp.where(used[:, None], found.whitening, 0)
+    whitening = jnp.where(observed[:, None], found.whitening, 0)
     of_y = jnp.vstack([whitening, -small_matmul(found.gain, whitening)])
     slopes, size = jnp.where(observed[:, None], view.slopes, 0), len(found.root)
     of_x = small_matmul(of_y, slopes) + np.eye(readings + size, size, -readings, root.dtype)
@@ -125,10 +141,11 @@ def _conditional_jvp(primals: Any, tangents: Any) -> tuple[Conditional, Conditio
         # U cov((y, x), x), which the factors give with no difference taken.
         with_x = jnp.vstack([found.gain.T, cov_of(found.root)])
         change += _both_ways(small_matmul(of_y, jnp.where(observed[:, None], turn, 0)), with_x)
-    half = cholesky.lower_half(change[:readings, :readings])
+    with_y = jnp.where(used[None, :], change[:, :readings], 0)
+    half = cholesky.lower_half(with_y[:readings])
     return found, Conditional(
         change[readings:, readings:],
-        change[readings:, :readings] + small_matmul(found.gain, half),
+        with_y[readings:] + small_matmul(found.gain, half),
         -small_matmul(half, whitening),
         jnp.where(used, diagonal(half) * nonzero(found.stds), 0),
     )

@@ -9,6 +9,8 @@ from jax import Array, lax
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.folds import total
 
+_LONGEST_WRITTEN_OUT = 3
+
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which accelerators do not give unasked."""
@@ -21,14 +23,21 @@ def small_matmul(a: Array, b: Array) -> Array:
     if a.size * b.shape[1] > 1000:
         return matmul(a, b)
     terms = lax.broadcast_in_dim(a, shape, (0, 1)) * lax.broadcast_in_dim(b, shape, (1, 2))
-    return total(terms, 1)
+    return _summed(terms)
 
 
 def small_apply(matrix: Array, vector: Array) -> Array:
     """`small_matmul` for a matrix times a vector."""
     if matrix.size > 144:
         return matmul(matrix, vector)
-    return total(matrix * lax.broadcast_in_dim(vector, matrix.shape, (1,)), 1)
+    return _summed(matrix * lax.broadcast_in_dim(vector, matrix.shape, (1,)))
+
+
+def _summed(terms: Array) -> Array:
+    """Along axis 1. Written out, a longer sum would be worked out anew by each of its readers."""
+    return (
+        total(terms, 1) if terms.shape[1] <= _LONGEST_WRITTEN_OUT else lax.reduce_sum(terms, (1,))
+    )
 
 
 def diagonal(matrix: Array) -> Array:

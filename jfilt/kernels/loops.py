@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import subjaxprs
 
-from jfilt.kernels.derivatives import with_derivatives_of
+from jfilt.kernels.derivatives import shortcut, with_derivatives_of
 
 C = TypeVar("C")
 Count = Array | int  # a Python number allows reverse derivatives; an array, any number of rows
@@ -20,7 +20,6 @@ Count = Array | int  # a Python number allows reverse derivatives; an array, any
 # JAX 0.12 makes one kernel of a small loop by itself. JAX 0.10 does when given an attribute that
 # is not documented, so it gets that only for the library's own plain arithmetic.
 _NEEDS_ATTRIBUTE = jaxlib.version.__version__ == "0.10.2"
-_UNROLL = 4
 _LARGEST_REDUCTION = 1000  # XLA hands larger ones to a library, which such a kernel cannot call
 _NOT_IN_ONE_KERNEL = ("dot_general", "scatter", "sort", "cholesky", "qr", "triangular_solve", "lu")
 
@@ -79,6 +78,35 @@ def scan_rows(
     return as_one_kernel(loop, transformable=False) if small else loop()
 
 
+def scan_recalling(
+    body: Callable[..., tuple[C, Any, Any]],
+    carry: C,
+    rows: Any,
+    count: Count,
+    reverse: bool = False,
+) -> tuple[C, Any]:
+    """`scan_rows` for a `body(carry, row, memo=None)` that also returns a memo for the next row."""
+
+    def with_memo(now: tuple[C, Any], row: Any) -> tuple[tuple[C, Any], Any]:
+        carry, result, memo = body(now[0], row, now[1])
+        return (carry, memo), result
+
+    def fast() -> tuple[C, Any]:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(body, carry, row_shapes(rows))[2])
+        (end, _), results = scan_rows(with_memo, (carry, blank), rows, count, reverse=reverse)
+        return end, results
+
+    def plain() -> tuple[C, Any]:
+        return scan_rows(lambda *args: body(*args)[:2], carry, rows, count, reverse=reverse)
+
+    return unless_differentiated(fast, plain, count)
+
+
+def unless_differentiated(fast: Callable[[], C], plain: Callable[[], C], count: Count) -> C:
+    """`fast()`, with the derivatives of `plain()` where the count allows any."""
+    return shortcut(fast, plain) if isinstance(count, int) else fast()
+
+
 def hurry(
     hasty: Callable[[C, Any, Array], tuple[C, Array]],
     step: Callable[[C, Any], C],
@@ -86,12 +114,13 @@ def hurry(
     state: C,
     rows: Any,
     count: Count,
+    unroll: int,
 ) -> tuple[C, Any]:
     """Take `count` rows by `hasty`, and those that it refuses by `step`; `keep` each new state."""
 
     def quickly(now: Any) -> Any:
         index, state, kept, _ = now
-        for _ in range(_UNROLL):  # a row that is refused once is refused again
+        for _ in range(unroll):  # a row that is refused once is refused again
             state, taken = hasty(state, row_at(rows, index), index < count)
             index += taken.astype(np.int32)
             kept = with_row(kept, index - 1, keep(state))
@@ -135,6 +164,17 @@ def as_one_kernel(loop: Callable[[], C], transformable: bool = True) -> C:
 
     whole = with_derivatives_of(plain, by_platform, agree=False) if transformable else by_platform
     return jax.tree.unflatten(jax.tree.structure(shapes), whole(*closed.consts))
+
+
+def members_in_turn(job: Callable[[], C]) -> C:
+    """`job()`. Under `vmap` a CPU takes the members in turn, so that none waits for another."""
+    closed, shapes = jax.make_jaxpr(job, return_shape=True)()
+
+    def plain(*constants: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants)
+
+    results = lax.platform_dependent(*closed.consts, cpu=_in_turn(plain), default=plain)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _in_turn(function: Callable[..., C]) -> Callable[..., C]:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jfilt.kernels import cholesky
@@ -107,10 +108,15 @@ def lower_factor(spread: Spread) -> Array:
 @jax.custom_jvp
 def lower_factor_of(root: Array) -> Array:
     """`lower_factor` from a tracked root, which often is that already."""
-    is_lower = (jnp.triu(root, 1) == 0) & ((diagonal(root) > 0)[None, :] | (root == 0))
     return lax.cond(
-        anywhere(~is_lower), lambda: lower_factor(Spread(gram(root), root)), lambda: root
+        anywhere(~is_lower(root)), lambda: lower_factor(Spread(gram(root), root)), lambda: root
     )
+
+
+def is_lower(root: Array) -> Array:
+    """For each entry, whether it is as in a Cholesky factor."""
+    below = np.tri(len(root), dtype=bool)
+    return (root == 0) | (below & (diagonal(root) > 0)[None, :])
 
 
 def whitening(lower: Array) -> Array:

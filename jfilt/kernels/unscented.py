@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jfilt.kernels.cholesky import without_rounding
 from jfilt.kernels.control import when
+from jfilt.kernels.folds import total
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, safe_sqrt
-from jfilt.kernels.roots import lower_factor_of
 
 
 class Unscented(NamedTuple):
@@ -28,20 +28,20 @@ class Unscented(NamedTuple):
 
 
 def unscented_transform(
-    function: Callable[[Array], Array], belief: Gaussian, spread: Array, excess: Array
+    function: Callable[[Array], Array], mean: Array, factor: Array, spread: Array, excess: Array
 ) -> Unscented:
     """The points lie `spread` = α √(d + κ) columns of the Cholesky factor from the mean, and
     `excess` is β - α², in the usual notation.
     """
-    size = len(belief.mean)
-    factor = lower_factor_of(belief.root)
-    offsets = spread * jnp.vstack([jnp.zeros_like(belief.mean), factor.T, -factor.T])
-    values = jax.vmap(function, out_axes=-1)(belief.mean[None, :] + offsets)
+    size = len(mean)
+    offsets = spread * jnp.vstack([jnp.zeros_like(mean), factor.T, -factor.T])
+    values = jax.vmap(function, out_axes=-1)(mean[None, :] + offsets)
     centre, above, below = jnp.split(values, [1, size + 1], axis=-1)
     bends = ((above - centre) + (below - centre)) / 2
+    bend = total(bends, bends.ndim - 1)
     common = 1 - safe_sqrt(jnp.maximum(1 + excess * size / spread**2, 0))
-    scatter = bends - common * jnp.mean(bends, axis=-1, keepdims=True)
-    value = centre[..., 0] + jnp.sum(bends, axis=-1) / spread**2
+    scatter = bends - common * bend[..., None] / size
+    value = centre[..., 0] + bend / spread**2
     return Unscented(value, (above - below) / (2 * spread), scatter / spread, factor)
 
 

@@ -27,7 +27,7 @@ from jfilt.optimizers.gaussian.regularizer_steps import (
     implicit_step,
 )
 from jfilt.optimizers.gaussian.states import RegressionState
-from jfilt.optimizers.gaussian.step import hasty_step, prior_fields, with_batches
+from jfilt.optimizers.gaussian.step import HASTY_UNROLL, hasty_step, prior_fields, with_batches
 
 _DEFAULT_PERIOD = 512
 
@@ -172,7 +172,11 @@ def _implicit(
         weight = _weight(model, rows.ys, taken & rows.observed()[0])
         return state.owing(taken.astype(jnp.int32), weight), taken
 
-    still = {} if drift.active else {"hasty": hasty, "slope": _slope(model, regularizer)}
+    still = (
+        {}
+        if drift.active
+        else {"hasty": hasty, "unroll": HASTY_UNROLL, "slope": _slope(model, regularizer)}
+    )
     return assemble(ImplicitPIPGState, init, with_batches(absorb, drift.active), **still)
 
 

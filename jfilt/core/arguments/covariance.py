@@ -1,5 +1,6 @@
 """Covariance arguments: a scalar, a diagonal or a matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -47,6 +48,10 @@ class Covariance:
 
     def over(self, subject: PyTree) -> Array:
         """The variances (d,) or the matrix (d, d) over the d entries of `subject`."""
+        return as_jax(self.checked_for(subject)())
+
+    def checked_for(self, subject: PyTree) -> Callable[[], Any]:
+        """Refuse what does not suit `subject`. The result works `over` out, in NumPy if it can."""
         leaves, parts = jax.tree.leaves(subject), jax.tree.leaves(self.value)
         size, dtype = sum(leaf.size for leaf in leaves), leaves[0].dtype
         for part in [] if self.traced else parts:
@@ -60,8 +65,7 @@ class Covariance:
             if self.value.shape == (size, size):
                 if not self.traced:
                     _check_matrix(np.asarray(self.value), self.name)
-                matrix = self.value.astype(dtype)
-                return as_jax(matrix / 2 + matrix.T / 2)
+                return lambda: _symmetric(self.value.astype(dtype))
         raise ValueError(
             f"{self.name} must be a scalar, a diagonal of shape {shapes(subject)} or a matrix "
             f"of shape {(size, size)}; got shape {shapes(self.value)}"
@@ -84,12 +88,17 @@ class Covariance:
         """A square root, as a (d, d) matrix."""
         return dense_root(self.over(subject))
 
-    def _diagonal(self, parts: list[tuple[PyTree, int]], dtype: np.dtype) -> Array:
+    def _diagonal(self, parts: list[tuple[PyTree, int]], dtype: np.dtype) -> Callable[[], Any]:
         if not self.traced and any((part < 0).any() for part, _ in parts):
             raise ValueError(f"{self.name} must not hold negative variances, got {self.value}")
         xp: Any = jnp if self.traced else np  # NumPy has nothing to compile
-        flat = [xp.broadcast_to(xp.asarray(part, dtype).ravel(), size) for part, size in parts]
-        return as_jax(xp.concatenate(flat))
+        return lambda: xp.concatenate(
+            [xp.broadcast_to(xp.asarray(part, dtype).ravel(), size) for part, size in parts]
+        )
+
+
+def _symmetric(matrix: Any) -> Any:
+    return matrix / 2 + matrix.T / 2
 
 
 def variances(covariance: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.covariance import Covariance, draw, spread_of
+from jfilt.core.arguments.initial_cov import Diffuse, check_stable, stationary_cov
 from jfilt.core.arguments.inputs import (
     PyTree,
     Shape,
@@ -22,7 +23,8 @@ from jfilt.core.arguments.inputs import (
     is_traced,
     shapes,
 )
-from jfilt.core.arguments.options import check_callable
+from jfilt.core.arguments.options import as_size, check_callable, check_choice
+from jfilt.core.arguments.values import Fixed, as_value, unfixed
 from jfilt.core.models.state_space import StateSpaceModel, like_state
 from jfilt.core.models.value import Model
 from jfilt.core.states.state import flatten, unflattener
@@ -43,13 +45,16 @@ class GaussianModel(Model):
     Attributes:
         initial_mean: Any pytree of floats. It sets the precision; if it holds only plain
             numbers or integers, the model's other arrays do.
-        initial_cov: A scalar, a diagonal or a matrix.
+        initial_cov: A scalar, a diagonal or a matrix. An infinite variance says that nothing is
+            known of that entry, for `kalman_filter`; under `jit`, write it as a Python or NumPy
+            number. "stationary" is the covariance that a stable matrix transition keeps.
         transition: A matrix over the state's entries, or `f(x, u)`. `u` is the datum's input.
         transition_cov: A covariance, or `f(u)` that returns one.
         observation: A matrix, a vector for a scalar y, or `f(x, u)` shaped like y. A state of
             one entry may have scalars for its matrices.
         observation_cov: A covariance, or `f(u)` that returns one.
         residual: `residual(y, predicted)` in place of `y - predicted`, as for angles.
+        initial_frame: With 1 the initial belief is about x₁: no transition precedes the first datum.
 
     >>> import jfilt
     >>> constant_speed = jfilt.GaussianModel(
@@ -67,13 +72,17 @@ class GaussianModel(Model):
     observation_cov: Any
     _: dataclasses.KW_ONLY
     residual: Callable[[Any, Any], Any] | None = None
+    initial_frame: int = 0
 
     def __post_init__(self) -> None:
-        FlatModel(self)  # refuses bad arguments now
+        FlatModel(self, any_start=True)  # refuses bad arguments now
 
     def as_values(self) -> dict[str, PyTree]:
         mean = as_params(self.initial_mean, "initial_mean", _others(self))
-        return super().as_values() | {"initial_mean": mean}
+        given = {"initial_mean": mean, "initial_frame": Fixed(int(self.initial_frame))}
+        if diffuse := Diffuse.of(self.initial_cov):
+            given["initial_cov"] = Diffuse(as_value("initial_cov", diffuse.finite), diffuse.marks)
+        return self.values_beside(given)
 
 
 def _others(model: GaussianModel) -> list[Any]:
@@ -85,7 +94,8 @@ def _others(model: GaussianModel) -> list[Any]:
 class FlatModel:
     """A checked `GaussianModel`, as functions of a flat state and a flat observation."""
 
-    def __init__(self, model: GaussianModel) -> None:
+    def __init__(self, model: GaussianModel, any_start: bool = False) -> None:
+        """`any_start` is for a method that can honour an infinite `initial_cov`."""
         if not isinstance(model, GaussianModel):
             raise TypeError(f"model must be a jfilt.GaussianModel, got {type(model).__name__}")
         if model.residual is not None:
@@ -95,17 +105,51 @@ class FlatModel:
         self.mean = as_params(model.initial_mean, "initial_mean", _others(model))
         self.unflatten, self.dtype = unflattener(self.mean), jax.tree.leaves(self.mean)[0].dtype
         self.size = sum(leaf.size for leaf in jax.tree.leaves(self.mean))
-        self.initial_cov = Covariance(model.initial_cov, "initial_cov").over(self.mean)
+        self.initial_frame = as_size(model.initial_frame, "initial_frame", minimum=0)
+        if self.initial_frame > 1:
+            raise ValueError(f"initial_frame must be 0 or 1, got {model.initial_frame}")
         self._process = _covariance(model.transition_cov, "transition_cov")
         self.noise = _covariance(model.observation_cov, "observation_cov")
         self.transition_matrix = self._matrix(model.transition, "transition", self.size)
         self.observation_matrix = self._matrix(model.observation, "observation", None)
         if not callable(model.transition_cov):
-            self.process_cov(None)
+            self._process(None).checked_for(self.mean)
         if self.observation_matrix is not None and not callable(model.observation_cov):
-            self.noise(None).over(
+            self.noise(None).checked_for(
                 jax.ShapeDtypeStruct(self.observation_matrix.shape[:1], self.dtype)
             )
+        self._initial, self.diffuse = self._start(model.initial_cov)
+        if self.diffuse is not None and not any_start:
+            raise ValueError(
+                "an infinite initial_cov has no draws and no density. Give a finite one, or use "
+                "kalman_filter."
+            )
+
+    def _start(self, given: Any) -> tuple[Covariance | None, np.ndarray | None]:
+        """The finite part of the first covariance unless it is stationary, and what is diffuse."""
+        if isinstance(given, str):
+            check_choice(given, "initial_cov, if not numbers,", ("stationary",))
+            if self.transition_matrix is None or callable(self.model.transition_cov):
+                raise ValueError(
+                    "initial_cov='stationary' needs a matrix for transition, and a fixed "
+                    "transition_cov"
+                )
+            check_stable(self.transition_matrix)
+            return None, None
+        diffuse = Diffuse.of(given)
+        cov = Covariance(unfixed(diffuse.finite) if diffuse else given, "initial_cov")
+        cov.checked_for(self.mean)
+        return cov, None if diffuse is None else diffuse.over(self.mean)
+
+    @property
+    def initial_cov(self) -> Array:
+        if self._initial is None:
+            return stationary_cov(self.transition_matrix, self.process_cov(None))
+        return self._initial.over(self.mean)
+
+    @property
+    def is_observed_linearly(self) -> bool:
+        return self.observation_matrix is not None and self.model.residual is None
 
     @property
     def is_time_invariant(self) -> bool:
@@ -116,6 +160,14 @@ class FlatModel:
 
     def process_cov(self, u: PyTree) -> Array:
         return self._process(u).over(self.mean)
+
+    def fixed_covariances(self) -> list[Array]:
+        """Those that are given as numbers, each as a vector of variances or a matrix."""
+        found = [] if self._initial is None else [self.initial_cov]
+        found += [] if callable(self.model.transition_cov) else [self.process_cov(None)]
+        if not callable(self.model.observation_cov):
+            found += map(jnp.atleast_1d, jax.tree.leaves(self.noise(None).value))
+        return [cov for cov in found if cov.shape[1:] in ((), cov.shape[:1])]
 
     def process_spread(self, u: PyTree) -> Spread:
         return self._spreads[0] or spread_of(self.process_cov(u))
@@ -167,13 +219,17 @@ class FlatModel:
         value = as_prediction(self.model.residual(filled, predicted), y.shape, "residual")
         return jnp.where(jnp.isnan(y), 0, value.astype(self.dtype))
 
+    def residual(self, y: Array, predicted: Array) -> Array:
+        """The model's residual, and NaN where y is missing."""
+        return jnp.where(jnp.isnan(y), jnp.nan, self.difference(y, predicted))
+
     def nearest(self, predicted: Array, y: Array) -> Array:
         """`predicted` written so that plain subtraction from y gives the model's residual."""
         if self.model.residual is None:
             return predicted
         return jnp.where(jnp.isnan(y), predicted, y - self.difference(y, predicted))
 
-    def _matrix(self, value: Any, name: str, rows: int | None) -> Array | None:
+    def _matrix(self, value: Any, name: str, rows: int | None) -> Any:
         if callable(value):
             return None
         array = as_data(value, name)
@@ -187,7 +243,8 @@ class FlatModel:
             )
         if not is_traced(array) and not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite, got NaN or infinity")
-        return as_jax(array.reshape(shape), self.dtype)
+        array = array.reshape(shape)
+        return jnp.asarray(array, self.dtype) if is_traced(array) else np.array(array, self.dtype)
 
 
 def _covariance(value: Any, name: str) -> Callable[[PyTree], Covariance]:
@@ -195,6 +252,16 @@ def _covariance(value: Any, name: str) -> Callable[[PyTree], Covariance]:
         return lambda u: Covariance(value(u), name)
     fixed = Covariance(value, name)
     return lambda _: fixed
+
+
+@dataclasses.dataclass(frozen=True)
+class SampledGaussian(StateSpaceModel):
+    """What `as_state_space` makes of a `GaussianModel`."""
+
+    flat: FlatModel = dataclasses.field(kw_only=True)
+
+    def __post_init__(self) -> None:
+        """Its functions need no check."""
 
 
 def as_state_space(model: StateSpaceModel | GaussianModel) -> StateSpaceModel:
@@ -221,12 +288,13 @@ def as_state_space(model: StateSpaceModel | GaussianModel) -> StateSpaceModel:
         mean = flat.expect(flatten(x), u)
         return mean + draw(key, flat.noise(u).over(mean)).reshape(mean.shape)
 
-    return StateSpaceModel(
+    return SampledGaussian(
         initial,
         transition,
         functools.partial(_log_likelihood, flat),
         transition_log_density=transition_log_density,
         observe=observe,
+        flat=flat,
     )
 
 

@@ -10,13 +10,20 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.values import as_value, is_function, unfixed
 
 
+def _names(model: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(model)]
+
+
 class Model:
     """The base of the dataclasses that describe models. Their fields stay as they were given."""
 
     def as_values(self: Any) -> dict[str, PyTree]:
         """Each field as a pytree. Numbers are read anew, as the caller may have changed them."""
-        functions = vars(self).setdefault("_functions", {})
-        values = {f.name: as_value(f.name, getattr(self, f.name)) for f in dataclasses.fields(self)}
+        return self.values_beside({})
+
+    def values_beside(self: Any, given: dict[str, PyTree]) -> dict[str, PyTree]:
+        functions, names = vars(self).setdefault("_functions", {}), _names(self)
+        values = {n: given[n] if n in given else as_value(n, getattr(self, n)) for n in names}
         return {n: functions.setdefault(n, v) if is_function(v) else v for n, v in values.items()}
 
     def tree_flatten_with_keys(self) -> tuple[list[Any], None]:
@@ -26,7 +33,7 @@ class Model:
     @classmethod
     def tree_unflatten(cls: Any, _: None, children: Sequence[Any]) -> Any:
         """With no checks, since JAX puts all sorts of things in the place of leaves."""
-        values = dict(zip([f.name for f in dataclasses.fields(cls)], children, strict=True))
+        values = dict(zip(_names(cls), children, strict=True))
         model = object.__new__(cls)
         vars(model).update({name: unfixed(value) for name, value in values.items()}, _values=values)
         return model

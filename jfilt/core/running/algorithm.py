@@ -11,9 +11,9 @@ import numpy as np
 
 from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows
 from jfilt.core.arguments.options import check_callable
-from jfilt.core.arguments.values import Function, Recipe
+from jfilt.core.arguments.values import Function, Recipe, unfixed
 from jfilt.core.running.compiled import Compiled
-from jfilt.core.running.parts import Parts, Step
+from jfilt.core.running.parts import Parts, Request, Step
 from jfilt.core.running.two_passes import there_and_back
 
 P = ParamSpec("P")
@@ -92,13 +92,22 @@ class Outline(NamedTuple):
     has_passes: bool
     takes_padding: bool
     has_slope: bool = False
+    has_outlook: bool = False
 
     @classmethod
     def of(cls, parts: Parts) -> "Outline":
         has_passes = parts.passes is not None
         smooths, has_slope = has_passes or parts.smoother is not None, parts.slope is not None
         signature = inspect.signature(parts.init)
-        return cls(parts.state_type, signature, smooths, has_passes, True, has_slope)
+        return cls(
+            parts.state_type,
+            signature,
+            smooths,
+            has_passes,
+            True,
+            has_slope,
+            parts.outlook is not None,
+        )
 
 
 class Engine:
@@ -110,6 +119,19 @@ class Engine:
     @functools.cached_property
     def call(self) -> Compiled:
         return Compiled(self.value)
+
+    @property
+    def name(self) -> str:
+        return (
+            "an Algorithm of your own"
+            if isinstance(self.value, _Own)
+            else self.value.factory.__name__
+        )
+
+    def option(self, name: str) -> Any:
+        """What the method's factory was given."""
+        assert isinstance(self.value, Recipe)
+        return unfixed(self.value.options[name])
 
     def algorithm(self, init: Callable[..., Any] | None = None) -> Algorithm:
         def init_later(*args: Any, **keywords: Any) -> Any:
@@ -141,11 +163,13 @@ class Engine:
         self.check_state(state)
         return self.call(_sweep, (batch_size,), state, rows)
 
-    def smooth(self, state: Any, rows: PyTree) -> Any:
+    def smooth(self, state: Any, rows: PyTree, cov: bool = False) -> Any:
         self.check_state(state)
         if self.outline.has_passes:
-            return there_and_back(self.call, "std", state, rows)
-        return self.call(_smooth, (), state, rows)
+            return there_and_back(self.call, Request(cov), state, rows)
+        if cov and isinstance(self.value, _Own):
+            raise TypeError("smooth has no covariances from a smoother of your own")
+        return self.call(_smooth, (cov,), state, rows)
 
 
 def _is_floats(datum: PyTree) -> bool:
@@ -164,8 +188,9 @@ def _sweep(value: Any, batch_size: int | None, state: Any, rows: PyTree) -> Any:
     return value.make().for_rows(rows).advance(state, rows, batch_size, count_rows(rows, "data"))
 
 
-def _smooth(value: Any, state: Any, rows: PyTree) -> Any:
-    return value.make().smoother(state, rows)
+def _smooth(value: Any, cov: bool, state: Any, rows: PyTree) -> Any:
+    smoother = value.make().smoother
+    return smoother(state, rows, cov=True) if cov else smoother(state, rows)
 
 
 def _from_recipe(recipe: Recipe) -> Algorithm:

@@ -9,26 +9,53 @@ import numpy as np
 from jax import Array, lax
 
 from jfilt.core.arguments.inputs import Batch, PyTree, count_rows, slice_rows
-from jfilt.kernels.derivatives import shortcut
-from jfilt.kernels.loops import Count, hurry, row_shapes, scan_rows
+from jfilt.kernels.loops import (
+    Count,
+    hurry,
+    row_shapes,
+    scan_recalling,
+    scan_rows,
+    unless_differentiated,
+)
 
 Step = Callable[[Any, PyTree], Any]
 Sweep = Callable[[Any, PyTree, int | None, Count], Any]  # (state, rows, batch_size, count)
 Slope = Callable[[PyTree, PyTree, Count], Array]  # (params, rows, count)
 
 
+class Request(NamedTuple):
+    """What a smoother is asked for: means and spreads, covariances too, or so many paths."""
+
+    cov: bool = False
+    num_paths: int = 0
+
+
 class TwoPasses(NamedTuple):
     """A smoother that goes forwards through the data and then back.
+
+    With `Parts.recalling`, `forward` and `backward` take and give a memo as that does. Otherwise
+    anything that they return after their first two results is ignored.
 
     Attributes:
         forward: `forward(state, datum) -> (state, frame)`.
         turn: `turn(last_state, *extras) -> (carry, result)`, the last frame's result.
         backward: `backward(carry, (frame, datum)) -> (carry, result)`.
+        is_plain: Whether `backward` is as small as the method's step is.
     """
 
-    forward: Callable[[Any, PyTree], tuple[Any, PyTree]]
+    forward: Callable[..., Any]
     turn: Callable[..., tuple[Any, PyTree]]
-    backward: Callable[[Any, tuple[PyTree, PyTree]], tuple[Any, PyTree]]
+    backward: Callable[..., Any]
+    is_plain: bool = False
+
+
+class Outlook(NamedTuple):
+    """A filter one step on with nothing observed, and what it expects of y there."""
+
+    state: Any
+    mean: PyTree
+    std: PyTree
+    residual: PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +74,10 @@ class Parts:
             members must do the same. It gives `None` for data of a certain shape.
         slope: For a linearised method, the flat gradient of its cost over the first `count`
             rows, without the prior's. `run` checks by it how near the minimum a pass has ended.
+        unroll: The number of `hasty` steps in a turn of their loop.
+        recalling: `recalling(state, datum, memo) -> (state, _, memo)` is `step`, with work handed
+            on to the next. A memo that is `None`, or all zeros, holds nothing.
+        outlook: `outlook(state, u, y)`, where y may be `None`.
         for_datum: `for_datum(shapes)` gives these parts with the work that all steps share done.
         is_small: Whether a step is a little plain arithmetic, with none of a user's code.
     """
@@ -57,9 +88,12 @@ class Parts:
     sweep: Sweep | None = None
     smoother: Step | None = None
     _: dataclasses.KW_ONLY
-    passes: Callable[[Any], TwoPasses] | None = None
+    passes: Callable[[Request], TwoPasses] | None = None
+    outlook: Callable[[Any, PyTree, PyTree], Outlook] | None = None
     slope: Slope | None = None
     hasty: Callable[[Any, PyTree, Array], Any] | None = None
+    unroll: int = 1
+    recalling: Callable[[Any, PyTree, Any], tuple[Any, Any, Any]] | None = None
     for_datum: Callable[[PyTree], Any] | None = None
     is_small: bool = False
     sweep_has_derivatives: bool = False
@@ -80,7 +114,7 @@ class Parts:
             return plain()
         if self.sweep_has_derivatives:
             return sweep(state, rows, batch_size, count)
-        return _unless_differentiated(lambda: sweep(state, rows, batch_size, count), plain, count)
+        return unless_differentiated(lambda: sweep(state, rows, batch_size, count), plain, count)
 
     def each_row(self, state: Any, rows: PyTree, count: Count, record: Any = None) -> Any:
         """The state after `count` single steps, and `record` of the state after each."""
@@ -94,17 +128,20 @@ class Parts:
         def plain() -> Any:
             return scan_rows(body, state, rows, count, small=self.is_small)
 
+        def with_memo(state: Any, row: PyTree, memo: Any = None) -> tuple[Any, PyTree, Any]:
+            assert self.recalling is not None
+            state, _, memo = self.recalling(state, row, memo)
+            return state, keep(state), memo
+
+        if self.recalling:
+            return scan_recalling(with_memo, state, rows, count)
         hasty = self.hasty and jax.jit(self.hasty, inline=True)
         if hasty is None or hasty.eval_shape(state, row_shapes(rows), np.True_) is None:
             state, trace = plain()
             return state, jax.vmap(record)(trace) if record and self.is_small else trace
-        return _unless_differentiated(
-            lambda: hurry(hasty, self.step, keep, state, rows, count), plain, count
+        return unless_differentiated(
+            lambda: hurry(hasty, self.step, keep, state, rows, count, self.unroll), plain, count
         )
-
-
-def _unless_differentiated(fast: Callable[[], Any], plain: Callable[[], Any], count: Count) -> Any:
-    return shortcut(fast, plain) if isinstance(count, int) else fast()
 
 
 def step_through(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jfilt.core.arguments.covariance import Covariance, variances
 from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows
@@ -24,6 +25,20 @@ class Estimate(NamedTuple):
     std: PyTree
 
 
+class Smoothed(NamedTuple):
+    """An `Estimate` of frames 0 to T, with covariances over each frame's flattened entries.
+
+    Attributes:
+        cov: Of shape (T + 1, d, d).
+        lag_cov: Of shape (T, d, d). Entry t is cov(frame t + 1, frame t).
+    """
+
+    estimate: PyTree
+    std: PyTree
+    cov: Array
+    lag_cov: Array
+
+
 def predict(
     state: BeliefState | ParticleState,
     function: Callable[[Any, Any], Any],
@@ -37,6 +52,9 @@ def predict(
     `diag(J V Jᵀ) + noise_var`: exact for a linear function, and a first-order value otherwise.
     It is infinite for a prediction that depends on what a fit leaves open, and only for that.
     For a cloud of particles, the weighted mean and variance of their own predictions are used.
+
+    No time passes between the rows: on a filter's state, all are about the hidden state as it is
+    now. For the values to come, use `jfilt.forecast`.
 
     Args:
         state: The result of `fit`, or a state with a Gaussian belief or one cloud of particles.

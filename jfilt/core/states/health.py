@@ -42,6 +42,11 @@ _ADVICE = {
         "the terms so far do not determine a frame at this precision; if no other failure came "
         "first, it is frame {frame}. Add a prior, a ridge or rows, or use float64."
     ),
+    Status.LOST: (
+        "the gate dropped 10 data in a row, so the filter had probably lost its track, and it let "
+        "the data in again. Estimates near that step are not to be trusted. Raise transition_cov "
+        "or gate, or allow for the change in the model."
+    ),
     Status.STUCK: (
         "the chain began where the posterior is zero, or one draw makes up half of it. Start "
         "inside the prior, and use more particles, a smaller proposal_cov or adapt_steps."

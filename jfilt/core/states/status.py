@@ -22,6 +22,7 @@ class Status(enum.IntFlag):
     UNDETERMINED = 32
     STUCK = 64
     INEXACT = 128
+    LOST = 256
 
 
 def status_if(condition: Array, bit: Status) -> Array:

@@ -11,7 +11,7 @@ from jfilt.core.arguments.inputs import is_traced
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_positive, as_scalar
 from jfilt.core.states.belief import Outcome
 from jfilt.core.updates.conditioning import condition
-from jfilt.kernels import joint
+from jfilt.kernels import joint, roots
 from jfilt.kernels.control import select
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import matmul
@@ -41,11 +41,19 @@ class SigmaPoints:
         ) else spread, self.beta - alpha**2
 
     def transform(
-        self, function: Callable[[Array], Array], belief: Gaussian, exact: Array | None = None
+        self,
+        function: Callable[[Array], Array],
+        belief: Gaussian,
+        exact: Array | None = None,
+        guarded: bool = True,
     ) -> Unscented:
         """`unscented_transform` with these points. `exact` marks readings that have no noise."""
         numbers = (jnp.asarray(value, belief.mean.dtype) for value in self.spread(len(belief.mean)))
-        found = unscented_transform(function, belief, *numbers)
+        if not guarded:  # NaN unless the root is the Cholesky factor already
+            factor = jnp.where(roots.is_lower(belief.root), belief.root, jnp.nan)
+            return unscented_transform(function, belief.mean, factor, *numbers)
+        factor = roots.lower_factor_of(belief.root)
+        found = unscented_transform(function, belief.mean, factor, *numbers)
         return found if exact is None else without_rounding_noise(found, function, belief, exact)
 
     def condition(

@@ -11,7 +11,7 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.models.gaussian import FlatModel
 from jfilt.core.updates.sigma_points import SigmaPoints
 from jfilt.kernels import joint
-from jfilt.kernels.control import all_finite
+from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.derivatives import contained, linearize
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.joint import Linear
@@ -33,8 +33,15 @@ class Forecast(NamedTuple):
     lift: Array | None
     sound: Array | bool
 
-    def belief(self) -> Gaussian:
-        return Gaussian(self.mean, joint.moved(self.root, self.move))
+    def belief(self, guarded: bool = True) -> Gaussian:
+        return Gaussian(self.mean, joint.moved(self.root, self.move, 1.0 if guarded else None))
+
+    def unless(self, stays: Array, belief: Gaussian) -> "Forecast":
+        """This forecast, or the one that leaves the belief as it is."""
+        same = jnp.eye(len(self.mean), dtype=self.mean.dtype) if self.lift is None else self.lift
+        still = Linear(same, jax.tree.map(jnp.zeros_like, self.move.noise))
+        mean, move = select(stays, (belief.mean, still), (self.mean, self.move))
+        return self._replace(mean=mean, move=move, sound=stays | self.sound)
 
 
 class Reading(NamedTuple):
@@ -48,64 +55,70 @@ class Reading(NamedTuple):
     sound: Array | bool
 
 
-def tangent_forecast(model: FlatModel, belief: Gaussian, u: PyTree) -> Forecast:
+def tangent_forecast(model: FlatModel, belief: Gaussian, u: PyTree, guarded: bool) -> Forecast:
     def move() -> tuple[Array, Linear]:
         if model.transition_matrix is None:
-            mean, jacobian = linearize(lambda x: model.move(x, u), belief.mean)
+            mean, jacobian = linearize(lambda x: model.move(x, u), belief.mean, mend=guarded)
         else:
             mean, jacobian = model.move(belief.mean, u), model.transition_matrix
         return mean, Linear(jacobian, model.process_spread(u))
 
-    (mean, linear), sound = _cleaned(model, move)
+    (mean, linear), sound = _cleaned(model, move, guarded)
     return Forecast(mean, belief.root, linear, None, sound)
 
 
+def tangent(
+    model: FlatModel, mean: Array, y: Array, u: PyTree, point: Array | None, mend: bool = True
+) -> tuple[Array, Array]:
+    """The observation's tangent at `point`, by default `mean`: its value at `mean`, its slopes."""
+
+    def expect(x: Array) -> Array:
+        return model.expect(x, u, y.shape).ravel()
+
+    there, matrix = mean if point is None else point, model.observation_matrix
+    value, slopes = (
+        linearize(expect, there, mend=mend) if matrix is None else (expect(there), matrix)
+    )
+    value = model.nearest(value.reshape(y.shape), y).ravel()
+    return value if point is None else value + small_apply(slopes, mean - point), slopes
+
+
 def tangent_reading(
-    model: FlatModel, forecast: Forecast, y: Array, u: PyTree, point: Array | None = None
+    model: FlatModel, forecast: Forecast, y: Array, u: PyTree, point: Array | None, guarded: bool
 ) -> Reading:
-    """Linearised at `point`, by default the forecast."""
-    there = forecast.mean if point is None else point
-
     def view() -> tuple[Array, Linear]:
-        def expect(x: Array) -> Array:
-            return model.expect(x, u, y.shape).ravel()
+        mean, slopes = tangent(model, forecast.mean, y, u, point, guarded)
+        return mean, Linear(slopes, model.noise_spread(u, y))
 
-        matrix = model.observation_matrix
-        mean, jacobian = linearize(expect, there) if matrix is None else (expect(there), matrix)
-        mean = model.nearest(mean.reshape(y.shape), y).ravel()
-        if point is not None:
-            mean += small_apply(jacobian, forecast.mean - point)
-        return mean, Linear(jacobian, model.noise_spread(u, y))
-
-    (mean, linear), sound = _cleaned(model, view, y)
+    (mean, linear), sound = _cleaned(model, view, guarded, y)
     return Reading(mean, forecast.root, forecast.move, linear, None, sound & forecast.sound)
 
 
 def unscented_forecast(
-    points: SigmaPoints, model: FlatModel, belief: Gaussian, u: PyTree
+    points: SigmaPoints, model: FlatModel, belief: Gaussian, u: PyTree, guarded: bool
 ) -> Forecast:
     def move() -> tuple[Array, Linear, Array]:
-        mean, slopes, scatter, factor = points.transform(lambda x: model.move(x, u), belief)
-        return mean, Linear(slopes, model.process_spread(u).plus(scatter)), factor
+        found = points.transform(lambda x: model.move(x, u), belief, guarded=guarded)
+        noise = model.process_spread(u).plus(found.scatter)
+        return found.value, Linear(found.slopes, noise), found.factor
 
-    (mean, linear, factor), sound = _cleaned(model, move)
+    (mean, linear, factor), sound = _cleaned(model, move, guarded)
     return Forecast(mean, jnp.eye(model.size, dtype=model.dtype), linear, factor, sound)
 
 
 def unscented_reading(
-    points: SigmaPoints, model: FlatModel, forecast: Forecast, y: Array, u: PyTree
+    points: SigmaPoints, model: FlatModel, forecast: Forecast, y: Array, u: PyTree, guarded: bool
 ) -> Reading:
-    prior = forecast.belief()
+    prior = forecast.belief(guarded)
 
-    def view() -> tuple[tuple[Array, Linear], Array]:
-        expect = expectation(model, prior.mean, y, u)
-        noise = model.noise_spread(u, y)
-        mean, slopes, scatter, factor = points.transform(expect, prior, diagonal(noise.cov) == 0)
-        missing = jnp.isnan(y).ravel()
-        scatter = jnp.where(missing[:, None] & ~jnp.isfinite(scatter), 0, scatter)
-        return (mean, Linear(slopes, noise.plus(scatter))), factor
+    def view() -> tuple[Array, Linear, Array]:
+        expect, noise = expectation(model, prior.mean, y, u), model.noise_spread(u, y)
+        found = points.transform(expect, prior, diagonal(noise.cov) == 0, guarded)
+        is_idle = jnp.isnan(y).ravel()[:, None] & ~jnp.isfinite(found.scatter)
+        noise = noise.plus(jnp.where(is_idle, 0, found.scatter))
+        return found.value, Linear(found.slopes, noise), found.factor
 
-    ((mean, linear), factor), sound = _cleaned(model, view, y)
+    (mean, linear, factor), sound = _cleaned(model, view, guarded, y)
     identity = jnp.eye(model.size, dtype=model.dtype)
     return Reading(mean, identity, Linear(), linear, factor, sound & forecast.sound)
 
@@ -117,13 +130,13 @@ def expectation(model: FlatModel, mean: Array, y: Array, u: PyTree) -> Callable[
 
 
 def _cleaned(
-    model: FlatModel, function: Callable[[], T], y: Array | None = None
+    model: FlatModel, function: Callable[[], T], guarded: bool, y: Array | None = None
 ) -> tuple[T, Array | bool]:
     """`function()` with zeros for NaN, which would reach derivatives; and whether it was sound.
 
     What it says of the entries of `y` that are missing does not count.
     """
-    if model.is_time_invariant:
+    if model.is_time_invariant or not guarded:
         return function(), True
     found = contained(function)
     leaves = jax.tree.leaves(found)

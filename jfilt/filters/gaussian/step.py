@@ -1,135 +1,58 @@
-"""The recursion that the Kalman and unscented filters share: forecast, then update."""
+"""A Gaussian filter's parts, from its recursion."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from jfilt.core.arguments.covariance import tracked_root
-from jfilt.core.arguments.inputs import PyTree, single, split_datum, split_pair
+from jfilt.core.arguments.inputs import PyTree, as_jax, split_pair
 from jfilt.core.arguments.memory import check_covariance_fits
-from jfilt.core.models.gaussian import FlatModel
 from jfilt.core.running.algorithm import Algorithm, assemble
-from jfilt.core.states.belief import GaussianState, Outcome
-from jfilt.core.states.status import Status, status_if
-from jfilt.core.updates.conditioning import condition, log_volume
-from jfilt.core.updates.sigma_points import SigmaPoints
-from jfilt.filters.gaussian.linearised import (
-    Forecast,
-    Reading,
-    expectation,
-    tangent_reading,
-    unscented_reading,
-)
+from jfilt.core.states.belief import GaussianState
+from jfilt.filters.gaussian.recursion import Recursion
 from jfilt.filters.gaussian.smoother import backward_passes
-from jfilt.kernels import joint, roots
+from jfilt.filters.gaussian.state import FilterState, Rejections
 from jfilt.kernels.cholesky import SMALL
-from jfilt.kernels.folds import all_of, any_of, total
-from jfilt.kernels.gaussian import Gaussian, contradicts
-from jfilt.kernels.linalg import diagonal, small_apply
-
-Predict = Callable[[FlatModel, Gaussian, PyTree], Forecast]  # (model, belief, u)
-Update = Callable[[FlatModel, Forecast, Array, PyTree], Outcome]  # (model, forecast, y, u)
 
 
-def gaussian_filter(model: FlatModel, predict: Predict, update: Update) -> Algorithm:
-    """The filter made of two halves."""
-
-    def init() -> GaussianState:
-        check_covariance_fits(model.mean, "Use ensemble_filter.")
-        return GaussianState.believing(model.own_mean(), tracked_root(model.initial_cov))
-
-    def advance(state: GaussianState, datum: PyTree) -> tuple[GaussianState, Array]:
-        """The next state, and whether the datum was taken."""
-        u, y = split_datum(single(datum), model.dtype)
-        outcome = update(model, predict(model, state.belief, u), y, u).or_else(state.belief)
-        return state.after(outcome), outcome.statuses[0] == 0
-
-    def for_datum(datum: PyTree) -> Algorithm:
-        y = split_pair(datum)[1]
-        parts = gaussian_filter(model.with_roots(y), predict, update)
-        readings = sum(leaf.size for leaf in jax.tree.leaves(y))
-        is_small = model.is_time_invariant and model.size + max(model.size, readings) <= SMALL
-        return dataclasses.replace(parts, is_small=is_small, for_datum=None)  # type: ignore[call-arg]
-
+def gaussian_filter(recursion: Recursion, **ways: Any) -> Algorithm:
+    """`ways` are the parts that only a datum's shape can decide on."""
     return assemble(
         GaussianState,
-        init,
-        lambda state, datum: advance(state, datum)[0],
-        passes=backward_passes(model, predict, advance),
-        for_datum=for_datum,
+        functools.partial(_init, recursion),
+        lambda state, datum: recursion.advance(state, datum)[0],
+        passes=functools.partial(backward_passes, recursion),
+        outlook=recursion.outlook,
+        **(ways or {"for_datum": functools.partial(_for_datum, recursion)}),
     )
 
 
-def tangent_update(
-    model: FlatModel, forecast: Forecast, y: Array, u: PyTree, point: Array | None = None
-) -> Outcome:
-    reading = tangent_reading(model, forecast, y, u, point)
-    if not _are_many(model, y):
-        return updated(forecast, reading, y)
-    predicted = jnp.where(reading.sound, reading.mean, jnp.nan)
-    slopes, prior = reading.view.slopes, forecast.belief()
-    assert slopes is not None
-    return condition(prior, y[None], predicted[None], slopes[None], model.noise(u))
+def _init(recursion: Recursion) -> GaussianState:
+    model = recursion.model
+    check_covariance_fits(model.mean, "Use ensemble_filter.")
+    mean, root = model.own_mean(), tracked_root(model.initial_cov)
+    if model.diffuse is None and recursion.gate is None:
+        return GaussianState.believing(mean, root)
+    diffuse = None if model.diffuse is None else as_jax(np.diag(model.diffuse), model.dtype)
+    none_yet = Rejections(as_jax(False), as_jax(0, np.int32), as_jax(0, np.int32))
+    rejections = None if recursion.gate is None else none_yet
+    return FilterState.believing(mean, root, diffuse=diffuse, rejections=rejections)
 
 
-def unscented_update(
-    points: SigmaPoints, model: FlatModel, forecast: Forecast, y: Array, u: PyTree
-) -> Outcome:
-    if not _are_many(model, y):
-        return updated(forecast, unscented_reading(points, model, forecast, y, u), y)
-    expect = expectation(model, forecast.mean, y, u)
-    outcome = points.condition(
-        forecast.belief(), y[None], lambda x: expect(x)[None], model.noise(u)
-    )
-    return outcome._replace(
-        statuses=outcome.statuses | status_if(~jnp.asarray(forecast.sound), Status.NONFINITE)
-    )
-
-
-def _are_many(model: FlatModel, y: Array) -> bool:
-    """Whether the readings are better taken as independent ones, with no matrix of them all."""
-    return y.size > max(2 * model.size, SMALL)
-
-
-def updated(forecast: Forecast, reading: Reading, y: Array) -> Outcome:
-    """The belief after y."""
-    y, observed = y.ravel(), ~jnp.isnan(y).ravel()
-    residual = y - reading.mean
-    usable = jnp.isfinite(residual * residual)
-    residual, sound = jnp.where(usable, residual, 0), reading.sound & all_of(usable | ~observed)
-    found = joint.conditional(reading.root, reading.move, reading.view, observed)
-    both = small_apply(found.whitening, residual)
-    whitened, disagreement = (
-        jnp.where(found.stds == 0, 0, both),
-        jnp.where(found.stds == 0, both, 0),
-    )
-    change, root = small_apply(found.gain, whitened), found.root
-    if reading.lift is not None:
-        change, root = small_apply(reading.lift, change), roots.transformed(root, reading.lift)
-    mean, sizes = _exactly(forecast.mean, change, reading, found, jnp.where(usable, y, 0), usable)
-    contradiction = any_of(contradicts(disagreement, small_apply(jnp.abs(found.whitening), sizes)))
-    status = status_if(~sound, Status.NONFINITE) | status_if(contradiction, Status.CONTRADICTION)
-    log_likelihood = -total(whitened**2) / 2 - log_volume(found.stds)
-    return Outcome(Gaussian(mean, root), log_likelihood, status[None])
-
-
-def _exactly(
-    prior: Array, change: Array, reading: Reading, found: joint.Conditional, y: Array, usable: Array
-) -> tuple[Array, Array]:
-    """The new mean, and the sizes of the numbers behind each residual.
-
-    A reading without noise is met to the rounding of the new mean, however large the old one.
-    """
-    mean, (slopes, noise) = prior + change, reading.view
-    assert slopes is not None
-    assert noise is not None
-    if reading.lift is not None:
-        return mean, jnp.where(usable, jnp.abs(y) + jnp.abs(reading.mean), 0)
-    slopes = jnp.where(usable[:, None], slopes, 0)
-    left = y - (reading.mean - small_apply(slopes, prior)) - small_apply(slopes, mean)
-    left = small_apply(found.whitening, jnp.where(usable & (diagonal(noise.cov) == 0), left, 0))
-    sizes = jnp.abs(y) + small_apply(jnp.abs(slopes), jnp.abs(prior) + jnp.abs(change))
-    return mean + lax.stop_gradient(small_apply(found.gain, left)), sizes
+def _for_datum(recursion: Recursion, datum: PyTree) -> Algorithm:
+    """The filter with the fastest loop that such data allow. All give the same values."""
+    y, model = split_pair(datum)[1], recursion.model
+    recursion = dataclasses.replace(recursion, model=model.with_roots(y))
+    readings = sum(leaf.size for leaf in jax.tree.leaves(y))
+    is_small = model.size + max(model.size, readings) <= SMALL
+    if model.is_time_invariant and is_small:
+        return gaussian_filter(recursion, is_small=True)
+    is_plain = recursion.iterations == 1 and not recursion.has_many(readings)
+    is_plain &= model.diffuse is None and recursion.gate is None
+    if is_plain and is_small:  # its time goes into launching operations, most of them guards
+        return gaussian_filter(recursion, hasty=recursion.hasty)
+    recalls = is_plain and model.is_time_invariant and not model.initial_frame
+    return gaussian_filter(recursion, recalling=recursion.advance if recalls else None)

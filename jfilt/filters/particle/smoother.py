@@ -1,6 +1,8 @@
 """Smoothing for particle filters, by sampling paths backwards."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,10 +12,10 @@ from jax import Array, lax
 from jfilt.core.arguments.inputs import PyTree, cast_floats, split_pair
 from jfilt.core.arguments.options import scalar_valued
 from jfilt.core.models.state_space import StateSpaceModel, require
-from jfilt.core.running.parts import TwoPasses
-from jfilt.core.running.prediction import Estimate
+from jfilt.core.running.parts import Request, TwoPasses
 from jfilt.core.states.cloud import ParticleState, take
-from jfilt.kernels.keys import fused_key, fused_split
+from jfilt.filters.particle.outlook import reported
+from jfilt.kernels.keys import fused_key, fused_split, standard_key
 from jfilt.kernels.resampling import systematic
 
 _PROPOSALS = 8
@@ -34,13 +36,19 @@ def backward_sampler(
         after, ancestors, moved = advance(before, datum)
         return after, (before, ancestors, moved)
 
-    def turn(last: ParticleState) -> tuple[Any, Estimate]:
+    def turn(request: Request, last: ParticleState, key: Array | None = None) -> Any:
         # An index that no step uses, so that the paths are independent of a continued run.
-        key, draw_key = fused_split(last.key, 6)[4:]
-        chosen = systematic(draw_key, jnp.exp(lax.stop_gradient(last.log_weights)))
-        return (key, chosen, take(last.particles, chosen)), Estimate(last.estimate, last.std)
+        key, draw_key = fused_split(last.key if key is None else standard_key(key), 6)[4:]
+        weights = jnp.exp(lax.stop_gradient(last.log_weights))
+        if request.num_paths:
+            chosen = jax.random.choice(draw_key, len(weights), (request.num_paths,), p=weights)
+        else:
+            chosen = systematic(draw_key, weights)
+        paths = take(last.particles, chosen)
+        frame = last.replace(particles=paths) if request.num_paths else last
+        return (key, chosen.astype(jnp.int32), paths), reported(request, frame, frame.particles)
 
-    def backward(carry: Any, row: tuple[Any, PyTree]) -> tuple[Any, Estimate]:
+    def backward(request: Request, carry: Any, row: tuple[Any, PyTree]) -> Any:
         (key, chosen, later), (cloud, ancestors, moved) = carry, row[0]
         u = split_pair(cast_floats(row[1], cloud.ess.dtype))[0]
         assert model.transition_log_density is not None
@@ -50,9 +58,9 @@ def backward_sampler(
         earlier = _metropolis(draw_key, cloud, ancestors[chosen], lambda xs: transition(later, xs))
         chosen = jnp.where(moved, earlier, chosen)
         paths = take(cloud.particles, chosen)
-        return (key, chosen, paths), _summary(key, paths)
+        return (key, chosen, paths), reported(request, _evenly(cloud, paths), later)
 
-    return lambda _: TwoPasses(forward, turn, backward)
+    return lambda request: TwoPasses(forward, partial(turn, request), partial(backward, request))
 
 
 def _metropolis(
@@ -64,7 +72,7 @@ def _metropolis(
 
     def step(now: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
         pick_key, accept_key = map(fused_key, fused_split(key, 2))
-        proposed = pool[jax.random.randint(pick_key, (count,), 0, count, pool.dtype)]
+        proposed = pool[jax.random.randint(pick_key, (count,), 0, len(pool), pool.dtype)]
         value = log_density(take(cloud.particles, proposed))
         accept = value - now[1] > -jax.random.exponential(accept_key, (count,), cloud.ess.dtype)
         return (jnp.where(accept, proposed, now[0]), jnp.where(accept, value, now[1])), None
@@ -73,6 +81,7 @@ def _metropolis(
     return lax.scan(step, first, fused_split(key, _PROPOSALS))[0][0]
 
 
-def _summary(key: Array, paths: PyTree) -> Estimate:
-    cloud = ParticleState.evenly_weighted(key, paths)
-    return Estimate(cloud.estimate, cloud.std)
+def _evenly(cloud: ParticleState, paths: PyTree) -> ParticleState:
+    count = len(jax.tree.leaves(paths)[0])
+    log_weights = jnp.full(count, -math.log(count), cloud.ess.dtype)
+    return cloud.replace(particles=paths, log_weights=log_weights)

@@ -23,6 +23,7 @@ from jfilt.kernels.low_rank import Factors
 from jfilt.optimizers.gaussian.drift import Drift
 from jfilt.optimizers.gaussian.states import LowRankState, RegressionState
 
+HASTY_UNROLL = 4
 Update = Callable[[Rows, Belief], Outcome]
 
 
@@ -33,6 +34,7 @@ def kalman_optimizer(model: Regression, drift: Drift, update: Update, **still: A
         return RegressionState.believing(**prior_fields(params, cov, drift))
 
     step = with_batches(_absorber(model, drift, update), drift.active)
+    still["unroll"] = HASTY_UNROLL
     if "sweep" in still:
         still["sweep"] = functools.partial(still["sweep"], step)
     return assemble(RegressionState, init, step, **({} if drift.active else still))
