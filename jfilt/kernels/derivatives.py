@@ -1,5 +1,6 @@
 """Derivatives where plain differentiation is too slow, is missing, or gives NaN."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,13 +15,8 @@ from jfilt.kernels.linalg import epsilon, nonzero
 T = TypeVar("T")
 
 
-def with_derivatives_of(
-    smooth: Callable[..., T], exact: Callable[..., T], agree: bool = True
-) -> Callable[..., T]:
-    """`exact`, differentiated to any order as `smooth` is. Neither may close over a tracer.
-
-    With `agree`, values come from `exact` even while they are being differentiated.
-    """
+def with_derivatives_of(smooth: Callable[..., T], exact: Callable[..., T]) -> Callable[..., T]:
+    """`exact`, or `smooth` while it is being differentiated. Neither may close over a tracer."""
     function = jax.custom_jvp(lambda *args: _tied(exact(*args), args))
 
     def rule(primals: Any, tangents: Any) -> tuple[T, T]:
@@ -35,7 +31,7 @@ def with_derivatives_of(
 
         point, direction = ([part[i] for i in moving] for part in (leaves, changes))
         value, slope = jax.jvp(of_moving, point, direction)
-        return function(*primals) if agree else _tied(value, primals), slope
+        return _tied(value, primals), slope
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
@@ -54,24 +50,24 @@ def _tied(results: T, args: Any) -> T:
     return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), results)
 
 
+def opened(function: Callable[[], T]) -> tuple[functools.partial[Any], list[Any], Any]:
+    """A closure as a function of all that it reads, with those values and its result's structure."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars])
+    evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
+    return evaluate, list(closed.consts), jax.tree.structure(shapes)
+
+
 def shortcut(fast: Callable[[], T], plain: Callable[[], T]) -> T:
     """`fast()`, or `plain()` if it is being differentiated. They must give the same."""
-    (first, shapes), (second, _) = (jax.make_jaxpr(f, return_shape=True)() for f in (fast, plain))
-    both = with_derivatives_of(
-        lambda _, constants: jax.core.eval_jaxpr(second.jaxpr, constants),
-        lambda constants, _: jax.core.eval_jaxpr(first.jaxpr, constants),
-        agree=False,
-    )
-    results = both(list(first.consts), list(second.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    (first, its_own, structure), (second, theirs, _) = opened(fast), opened(plain)
+    both = with_derivatives_of(lambda _, values: second(*values), lambda values, _: first(*values))
+    return structure.unflatten(both(its_own, theirs))
 
 
 def contained(function: Callable[[], T]) -> T:
     """`function()`. If that is not finite, its NaN stays out of the derivatives of what it read."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-
-    def exact(*constants: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants)
+    exact, values, structure = opened(function)
 
     def smooth(*constants: Array) -> list[Array]:
         still = lax.stop_gradient(constants)
@@ -79,8 +75,7 @@ def contained(function: Callable[[], T]) -> T:
         pairs = zip(constants, still, strict=True)
         return exact(*(jnp.where(sound, a, b) if _is_float(a) else a for a, b in pairs))
 
-    results = with_derivatives_of(smooth, exact, agree=False)(*closed.consts)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    return structure.unflatten(with_derivatives_of(smooth, exact)(*values))
 
 
 def _is_float(array: Array) -> bool:

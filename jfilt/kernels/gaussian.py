@@ -19,8 +19,8 @@ from jax import Array, lax
 from jfilt.kernels import roots
 from jfilt.kernels.cholesky import without_rounding
 from jfilt.kernels.control import anywhere, select
-from jfilt.kernels.derivatives import with_derivatives_of
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, outer, safe_sqrt, solve_rows
+from jfilt.kernels.rules import ruled
 
 # Potter's form loses digits as the root of (predictive variance / noise variance).
 SHARPNESS_LIMIT = 64.0
@@ -193,7 +193,7 @@ class _Reading(NamedTuple):
     variance: Array
 
 
-@jax.custom_jvp
+@ruled
 def _reading(root: Array, sizes: Array | None, row: Array, noise_var: Array) -> _Reading:
     """Potter's rank-one update, or for a sharp reading a form that nothing cancels in.
 
@@ -246,7 +246,8 @@ def _too_informative(size: Array, measurement: Measurement) -> Array:
     return anywhere(~(size < epsilon(size) ** (-1 / 3)) | (measurement.noise_var == 0))
 
 
-def _by_roots(
+@ruled
+def _all_at_once(
     prior: Gaussian, information: Array, pull: Array, measurement: Measurement
 ) -> Posterior:
     """The information form, in coordinates where the prior and the noise are N(0, I)."""
@@ -262,7 +263,7 @@ def _by_roots(
 
 
 def _by_covariance(prior: Gaussian, _: Array, __: Array, measurement: Measurement) -> Posterior:
-    """`_by_roots` for its derivatives, with the covariance in the place of the root."""
+    """`_all_at_once` for its derivatives, with the covariance in the place of the root."""
     rows, residual = measurement.standardized()
     scale = nonzero(lax.stop_gradient(prior.std))
     rows, cov = rows * scale[None, :], prior.cov / outer(scale, scale)
@@ -280,4 +281,4 @@ def _alone(measurement: Measurement) -> Array:
     return jnp.sum(jnp.where(measurement.observed, terms, 0))
 
 
-_all_at_once = with_derivatives_of(_by_covariance, _by_roots)
+_all_at_once.defjvp(lambda p, t: (_all_at_once(*p), jax.jvp(_by_covariance, p, t)[1]))

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jfilt.kernels import cholesky
 from jfilt.kernels.cholesky import Rows
 from jfilt.kernels.linalg import diagonal, nonzero, small_matmul
 from jfilt.kernels.roots import Spread, cov_of
+from jfilt.kernels.rules import moves, ruled
 
 
 class Linear(NamedTuple):
@@ -46,7 +46,7 @@ class Conditional(NamedTuple):
     stds: Array
 
 
-@jax.custom_jvp
+@ruled
 def conditional(
     root: Array, move: Linear, view: Linear, observed: Array, slack: float | None
 ) -> Conditional:
@@ -133,11 +133,11 @@ def _conditional_jvp(primals: Any, tangents: Any) -> tuple[Conditional, Conditio
     change = jnp.zeros((readings + size,) * 2, root.dtype)
     noises = [part.noise and part.noise.cov for part in tangents[1:3]]
     for outer, inner in zip((of_b, of_x, of_y), (tangents[0], *noises), strict=True):
-        if _moves(inner):
+        if moves(inner):
             change += small_matmul(small_matmul(outer, inner), outer.T)
-    if _moves(turn := tangents[1].slopes):
+    if moves(turn := tangents[1].slopes):
         change += _both_ways(small_matmul(of_x, turn), small_matmul(of_b, cov_of(root)))
-    if _moves(turn := tangents[2].slopes):
+    if moves(turn := tangents[2].slopes):
         # U cov((y, x), x), which the factors give with no difference taken.
         with_x = jnp.vstack([found.gain.T, cov_of(found.root)])
         change += _both_ways(small_matmul(of_y, jnp.where(observed[:, None], turn, 0)), with_x)
@@ -151,11 +151,7 @@ def _conditional_jvp(primals: Any, tangents: Any) -> tuple[Conditional, Conditio
     )
 
 
-conditional.defjvp(_conditional_jvp, symbolic_zeros=True)
-
-
-def _moves(tangent: Any) -> bool:
-    return tangent is not None and not isinstance(tangent, SymbolicZero)
+conditional.defjvp(_conditional_jvp, skips_zeros=True)
 
 
 def _both_ways(left: Array, right: Array) -> Array:

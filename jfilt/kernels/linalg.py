@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.folds import total
+from jfilt.kernels.rules import ruled
 
 _LONGEST_WRITTEN_OUT = 3
 
@@ -141,7 +142,7 @@ def _signs(upper: Array) -> Array:
     return jnp.where(jnp.diag(upper) < 0, -1, 1).astype(upper.dtype)[None, :]
 
 
-@jax.custom_jvp
+@ruled
 def compress(wide_root: Array) -> Array:
     """A square root from a wide one, differentiable even where the covariance is singular.
 
@@ -189,7 +190,7 @@ def convex_root(hessian: Array) -> Array:
     return scale[:, None] * root
 
 
-@jax.custom_jvp
+@ruled
 def _positive_part(matrix: Array) -> Array:
     values, vectors = jnp.linalg.eigh(matrix)
     return matmul(vectors * jnp.maximum(values, 0)[None, :], vectors.T)

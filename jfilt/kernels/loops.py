@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import subjaxprs
 
-from jfilt.kernels.derivatives import shortcut, with_derivatives_of
+from jfilt.kernels.derivatives import opened, shortcut, with_derivatives_of
 
 C = TypeVar("C")
 Count = Array | int  # a Python number allows reverse derivatives; an array, any number of rows
@@ -142,13 +142,11 @@ def as_one_kernel(loop: Callable[[], C], transformable: bool = True) -> C:
 
     Under `vmap` a CPU takes the members in turn, which is several times faster than in step.
     """
-    closed, shapes = jax.make_jaxpr(loop, return_shape=True)()
-
-    def plain(*constants: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants)
+    plain, values, structure = opened(loop)
+    fits = _NEEDS_ATTRIBUTE and all(map(_fits_one_kernel, _equations(plain.args[0])))
 
     def fused(*constants: Array) -> list[Array]:
-        if not (_NEEDS_ATTRIBUTE and all(map(_fits_one_kernel, _equations(closed.jaxpr)))):
+        if not fits:
             return plain(*constants)
         results, (first, *rest) = jax.jit(reading_all)(*constants)
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
@@ -162,19 +160,14 @@ def as_one_kernel(loop: Callable[[], C], transformable: bool = True) -> C:
         on_cpu = _in_turn(fused) if transformable else fused
         return lax.platform_dependent(*constants, cpu=on_cpu, default=plain)
 
-    whole = with_derivatives_of(plain, by_platform, agree=False) if transformable else by_platform
-    return jax.tree.unflatten(jax.tree.structure(shapes), whole(*closed.consts))
+    whole = with_derivatives_of(plain, by_platform) if transformable else by_platform
+    return structure.unflatten(whole(*values))
 
 
 def members_in_turn(job: Callable[[], C]) -> C:
     """`job()`. Under `vmap` a CPU takes the members in turn, so that none waits for another."""
-    closed, shapes = jax.make_jaxpr(job, return_shape=True)()
-
-    def plain(*constants: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(closed.jaxpr, constants)
-
-    results = lax.platform_dependent(*closed.consts, cpu=_in_turn(plain), default=plain)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    plain, values, structure = opened(job)
+    return structure.unflatten(lax.platform_dependent(*values, cpu=_in_turn(plain), default=plain))
 
 
 def _in_turn(function: Callable[..., C]) -> Callable[..., C]:

@@ -9,7 +9,6 @@ not decide what is kept.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,6 +23,7 @@ from jfilt.kernels.linalg import (
     singular_axes,
     triangular_root,
 )
+from jfilt.kernels.rules import ruled
 
 
 class Factors(NamedTuple):
@@ -148,7 +148,7 @@ def _decomposed(rows: Array) -> tuple[Array, Array, Array]:
     return rotation, axes, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-@jax.custom_jvp
+@ruled
 def _principal_axes(rows: Array) -> Array:
     """The left singular vectors, as rows."""
     count, size = rows.shape

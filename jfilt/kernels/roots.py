@@ -16,6 +16,7 @@ from jfilt.kernels import cholesky
 from jfilt.kernels.control import all_finite, anywhere
 from jfilt.kernels.folds import largest, total
 from jfilt.kernels.linalg import diagonal, gram, matmul, nonzero, safe_sqrt, small_matmul
+from jfilt.kernels.rules import ruled
 
 
 class Spread(NamedTuple):
@@ -35,7 +36,7 @@ class Spread(NamedTuple):
         return Spread(self.cov + small_matmul(plain_root, plain_root.T), root)
 
 
-@jax.custom_jvp
+@ruled
 def tracking(root: Array, cov: Array) -> Array:
     """The tracked root of `cov`, given the value of one."""
     return root
@@ -49,7 +50,7 @@ def tracked(plain_root: Array) -> Array:
     return tracking(plain_root, matmul(plain_root, plain_root.T))
 
 
-@jax.custom_jvp
+@ruled
 def cov_of(root: Array) -> Array:
     return gram(root)
 
@@ -59,7 +60,7 @@ def _cov_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return cov_of(*primals), (tangents[0] + tangents[0].T) / 2
 
 
-@jax.custom_jvp
+@ruled
 def std_of(root: Array) -> Array:
     """The standard deviations, also where their squares are out of range."""
     if root.dtype == jnp.float64:  # whose range needs no such care
@@ -74,16 +75,12 @@ def _std_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return std, jnp.where(std == 0, 0, diagonal(tangents[0]) / (2 * nonzero(std)))
 
 
-@jax.custom_jvp
 def times(root: Array, vector: Array) -> Array:
     """The covariance times a vector."""
-    return matmul(root, matmul(vector, root))
-
-
-@times.defjvp
-def _times_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    root, vector = primals
-    return times(root, vector), matmul(tangents[0], vector) + times(root, tangents[1])
+    value = lax.stop_gradient(root)
+    return matmul(value, matmul(vector, value)) + matmul(
+        tracking(jnp.zeros_like(root), root), vector
+    )
 
 
 def scaled(root: Array, factor: Array) -> Array:
@@ -97,7 +94,7 @@ def transformed(root: Array, matrix: Array) -> Array:
     return tracking(small_matmul(matrix, root), cov)
 
 
-@jax.custom_jvp
+@ruled
 def lower_factor(spread: Spread) -> Array:
     """The Cholesky factor, with derivatives of its own. Those hold while the rank does."""
     return cholesky.factor(
@@ -105,7 +102,7 @@ def lower_factor(spread: Spread) -> Array:
     )
 
 
-@jax.custom_jvp
+@ruled
 def lower_factor_of(root: Array) -> Array:
     """`lower_factor` from a tracked root, which often is that already."""
     return lax.cond(
@@ -134,7 +131,7 @@ lower_factor.defjvp(lambda p, t: _lower_change(lower_factor(*p), t[0].cov))
 lower_factor_of.defjvp(lambda p, t: _lower_change(lower_factor_of(*p), t[0]))
 
 
-@jax.custom_jvp
+@ruled
 def plain(root: Array) -> Array:
     """A tracked root with derivatives of its own. Those hold while the rank does."""
     return root

@@ -5,6 +5,7 @@ from jfilt.problems.minima import four_minima
 from jfilt.problems.regression import flat_sigmoid, highly_nonlinear, sigmoid_fit, sparse_system
 from jfilt.problems.series import eur_usd, mauna_loa, nile
 from jfilt.problems.signals import level_crossings, poisson_events
+from jfilt.problems.structural import trend_and_season
 from jfilt.problems.target import tracking, tracking_nudge
 
 __all__ = [
@@ -24,4 +25,5 @@ __all__ = [
     "stochastic_volatility",
     "tracking",
     "tracking_nudge",
+    "trend_and_season",
 ]

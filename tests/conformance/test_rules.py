@@ -1,6 +1,7 @@
-"""The 13 rules of docs/architecture.md, for every algorithm."""
+"""The rules of docs/architecture.md, for every algorithm."""
 
 import functools
+import pickle
 
 import chex
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax import lax
 from jax.extend.core import subjaxprs
 from jax.flatten_util import ravel_pytree
 
@@ -15,9 +17,10 @@ import jfilt
 from tests import checkpoints
 from tests.conformance.cases import CASES
 from tests.conformance.toys import STEPS
-from tests.helpers import assert_lowers_for_accelerators, close, loop, rows
+from tests.helpers import assert_lowers_for_accelerators, close, compilations, loop, rows
 
 RUNS = 50  # few enough that the bias of a finite cloud stays below the standard error
+LONG = 600  # past the quick steps' sharp start, online_fit's blocks and a settling covariance
 pytestmark = pytest.mark.parametrize(
     "case", [pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES]
 )
@@ -280,3 +283,57 @@ def test_rule_13_runs_the_papers_recursion(case):
     assert precise.dtype == np.float64
     close(precise, expected, 1e-9)
     close(plain_end(case).estimate, expected, 1e-4)  # and float32 works well
+
+
+@pytest.mark.slow
+def test_rule_15_every_way_has_the_same_values_and_derivatives(case, x64, monkeypatch):
+    # A random method has one way. Over many steps, some draw would flip within a difference.
+    monkeypatch.setattr("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
+    order = np.arange(STEPS if case.random else case.long or LONG) % STEPS
+
+    def summary(option, way):
+        algo, start, data = build(case, dtype=np.float64, option=option)
+        end, path = way(algo, start, rows(data, order))
+        return jnp.sum(end.estimate) + jnp.sum(getattr(end, "log_evidence", 0)) + jnp.mean(path)
+
+    def by_run(algo, start, data):
+        return jfilt.run(algo, start, data, record=lambda s: s.estimate, verify=False)
+
+    def by_steps(algo, start, data):
+        return lax.scan(lambda s, row: (s := algo.step(s, row), s.estimate), start, data)
+
+    def with_derivatives(slope):
+        return jax.jit(lambda option: jax.jvp(slope, (option,), (1.0,)))
+
+    run = with_derivatives(jax.value_and_grad(lambda option: summary(option, by_run)))
+    steps = with_derivatives(lambda o: jax.jvp(lambda o: summary(o, by_steps), (o,), (1.0,)))
+    (value, slope), (_, bend) = found = run(1.0)
+    close(found, steps(1.0), 1e-7)
+    close(summary(1.0, by_run), value, 1e-9)  # at hand, and so by the fastest way
+    width = 1e-7 if case.random else 1e-4
+    above, below = (np.array(run(1 + sign * width)[0]) for sign in (1, -1))
+    assert slope != 0
+    close((slope, bend), tuple((above - below) / (2 * width)), 1e-5)
+
+
+@pytest.mark.slow
+def test_rule_16_an_algorithm_is_a_value(case):
+    algo, start, data = plain(case)
+    expected = read(case, algo.step(start, first(data)))
+    passed = jax.jit(lambda algo, state: algo.step(state, first(data)))
+    close(read(case, passed(algo, start)), expected, 1e-5)
+    if not case.has_closures:
+        copy = pickle.loads(pickle.dumps(algo))
+        close(
+            read(
+                case, copy.step(case.start(copy, case.toy(dtype=start.estimate.dtype)), first(data))
+            ),
+            expected,
+            1e-5,
+        )
+    jfilt.run(algo, start, data)
+    other = case.make(case.toy(dtype=start.estimate.dtype.type, option=1.5))
+    with compilations() as made:
+        end, _ = jfilt.run(other, start, rows(data, slice(7)))
+    assert end.count == 7
+    assert made == [] or not case.shares

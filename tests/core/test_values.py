@@ -102,7 +102,7 @@ def test_new_numbers_and_lengths_compile_nothing(name):
         algo = JOBS[name](number)
         start = algo.init(jax.random.key(0)) if name == "particles" else algo.init()
         _, path = jfilt.run(algo, start, YS[:length], record=lambda s: (s.estimate, number * s.std))
-        return np.asarray(path[0][-1]), np.asarray(jfilt.smooth(algo, start, YS[:length]).estimate)
+        return np.asarray(path[0])[-1], np.asarray(jfilt.smooth(algo, start, YS[:length]).estimate)
 
     job(0.5, 50)
     with compilations() as made:
@@ -156,7 +156,7 @@ def test_no_cache_holds_a_tracer():
 
     with jax.checking_leaks():
         # gain (1 + gain (3 - gain) / (1 + gain²)), differentiated at 1
-        close(jax.grad(estimate)(1.0), 2.5, 1e-5)
+        close(jax.grad(estimate)(1.0), 1.5, 1e-5)
     gc.collect()
     assert [ref() for ref in seen] == [None]
 

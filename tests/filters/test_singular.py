@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jfilt
@@ -15,7 +15,9 @@ from tests.filters import dense
 from tests.helpers import close
 
 STEPS, SIZE = 4, 3
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=40)
+seeded = settings(
+    derandomize=True, database=None, deadline=None, max_examples=40, phases=[Phase.generate]
+)
 both = pytest.mark.parametrize("make", [jfilt.kalman_filter, jfilt.unscented_filter])
 
 

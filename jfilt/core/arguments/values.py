@@ -44,6 +44,9 @@ class Function:
         return traced(*args, **keywords)
 
     def __reduce__(self) -> Any:
+        name = getattr(self.function, "__name__", "")
+        if getattr(jax.numpy, name, None) is self.function:  # which pickle cannot find by itself
+            return _from_jax_numpy, (name,)
         return Function, (self.function,)
 
     @property
@@ -88,6 +91,10 @@ class Function:
 _LATEST: weakref.WeakValueDictionary[Any, Function] = weakref.WeakValueDictionary()
 
 
+def _from_jax_numpy(name: str) -> Function:
+    return Function(getattr(jax.numpy, name))
+
+
 def _holds_functions(structure: Any) -> bool:
     is_one = (structure.node_data() or [None])[0] is Function
     return is_one or any(map(_holds_functions, structure.children()))
@@ -129,7 +136,10 @@ def as_value(name: str, option: Any) -> PyTree:
         return tuple(side if side is None else _floats(name, side) for side in option)
     parts, structure = jax.tree.flatten(option, is_leaf=_is_users_function)
     if any(map(callable, parts)) or dataclasses.is_dataclass(option):
-        return jax.tree.unflatten(structure, map(_afresh, parts))
+        copy = jax.tree.unflatten(structure, map(_afresh, parts))
+        if hasattr(option, "_made_by"):
+            vars(copy)["_made_by"] = option._made_by
+        return copy
     numbers = _floats(name, option)
     return numbers if is_traced(numbers) or _is_ordinary(name, numbers) else Fixed(numbers)
 
