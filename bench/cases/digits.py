@@ -31,46 +31,66 @@ def _loss(params: dict, datum: tuple) -> jax.Array:
     return optax.softmax_cross_entropy_with_integer_labels(logits, datum[1]).mean()
 
 
+def _run(algo: jfilt.Algorithm, start: object, data: tuple, record) -> tuple:
+    return jfilt.run(algo, start, data, record=lambda s: record(s.estimate), every=EVERY)[1]
+
+
 def _ekf(rank: int):
     algo = jfilt.ekf_ipm(Network().apply, likelihood="categorical", rank=rank)
-    return lambda params, cov: (algo, algo.init(params, cov))
+    return lambda params, cov, *rest: _run(algo, algo.init(params, cov), *rest)
 
 
-def _optax(make):
-    def build(params: dict, option: jax.Array) -> tuple:
+def _adapted(make):
+    def learn(params: dict, option: jax.Array, *rest) -> tuple:
         algo = jfilt.from_optax(make(option), _loss)
-        return algo, algo.init(params)
+        return _run(algo, algo.init(params), *rest)
 
-    return build
+    return learn
+
+
+def _plain_adam(params: dict, rate: jax.Array, data: tuple, record) -> tuple:
+    """As optax's users write it, with nothing of ours."""
+    tx = optax.adam(rate)
+
+    def step(now: tuple, datum: tuple) -> tuple:
+        updates, state = tx.update(jax.grad(_loss)(now[0], datum), now[1])
+        return (optax.apply_updates(now[0], updates), state), None
+
+    def stretch(now: tuple, rows: tuple) -> tuple:
+        now = jax.lax.scan(step, now, rows)[0]
+        return now, record(now[0])
+
+    stretches = jax.tree.map(lambda a: a.reshape(-1, EVERY, *a.shape[1:]), data)
+    return jax.lax.scan(stretch, (params, tx.init(params)), stretches)[1]
 
 
 def _gradients_only(cov: jax.Array) -> optax.GradientTransformation:
-    """Without the loss's `value`, which is no squared error."""
-    tx = optax.chain(jfilt.scale_by_kalman(cov=cov), optax.scale(-1))
-    return optax.GradientTransformation(tx.init, lambda *args: tx.update(*args))
+    return optax.chain(jfilt.scale_by_kalman(cov=cov), optax.scale(-1))
 
 
 COVS, RATES = (0.03, 0.1, 0.3, 1.0, 3.0), (3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
 METHODS = {
     "ekf_ipm, rank 10": (_ekf(10), COVS),
     "ekf_ipm, rank 0": (_ekf(0), COVS),
-    "scale_by_kalman": (_optax(_gradients_only), COVS),
-    "Adam": (_optax(optax.adam), RATES),
+    "scale_by_kalman": (_adapted(_gradients_only), COVS),
+    "Adam": (_plain_adam, RATES),
+    "Adam through from_optax": (_adapted(optax.adam), RATES),
 }
 
 
 def _row(name: str, train: tuple, validation: tuple, test: tuple) -> list:
-    build, options = METHODS[name]
+    method, options = METHODS[name]
 
-    def record(state) -> tuple:
-        guesses = Network().apply(state.estimate, test[0]).argmax(axis=1)
-        return _loss(state.estimate, validation), jnp.mean(guesses != test[1])
+    def record(params: dict) -> tuple:
+        guesses = Network().apply(params, test[0]).argmax(axis=1)
+        return _loss(params, validation), jnp.mean(guesses != test[1])
 
     @jax.jit
     def learn(seed: int, option: float) -> tuple:
         start_key, order_key = jax.random.split(jax.random.key(seed))
-        algo, start = build(Network().init(start_key, train[0][0]), option)
-        return jfilt.run(algo, start, train, shuffle=order_key, record=record, every=EVERY)[1]
+        order = jax.random.permutation(jax.random.fold_in(order_key, 0), TRAIN)
+        data = jax.tree.map(lambda a: jnp.asarray(a)[order], train)
+        return method(Network().init(start_key, train[0][0]), option, data, record)
 
     best = min(options, key=lambda option: float(learn(0, option)[0][-1]))
     errors = np.mean([learn(seed, best)[1] for seed in range(1, 6)], axis=0)

@@ -1,6 +1,8 @@
 """jfilt optimizers as optax transformations."""
 
+import contextlib
 import inspect
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -8,19 +10,25 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jfilt.adapters.conventions import as_updates, is_empty, is_inside_multi_steps, rounded_like
 from jfilt.core.arguments.covariance import Covariance, draw
 from jfilt.core.arguments.inputs import PyTree, as_params
 from jfilt.core.arguments.options import as_key
 from jfilt.core.running.algorithm import Algorithm, check_algorithm
 from jfilt.core.states.belief import BeliefState
 from jfilt.core.states.cloud import ParticleState
-from jfilt.core.states.state import flatten, unflattener
+from jfilt.core.states.serialization import tell_flax
+from jfilt.core.states.state import flatten, own_copy, unflattener
 from jfilt.optimizers.particle.samplers import SamplersState
 
 _ABOUT_PARTITION = (
     "Under optax.partition or optax.masked, your function gets only this group's parameters. "
     "Give it the others through x or a closure, or drop the partition and freeze them with zeros "
     "in as_optax's cov."
+)
+_ABOUT_MULTI_STEPS = (
+    "optax.MultiSteps drops the data of all but the last micro-batch from as_optax's belief. "
+    "Leave it out: each update counts its data exactly, and takes a jfilt.Batch of rows."
 )
 
 
@@ -40,8 +48,9 @@ def as_optax(
     estimate, so a later transformation may clip a step and the belief moves along. With
     `online_fit`, each update leads to the fit of all rows so far, wherever `params` are.
 
-    `optax.MultiSteps` keeps only the last micro-batch's `data`: pass a `Batch` instead. Under
-    `optax.partition`, `predict` sees only its own group of parameters.
+    `optax.MultiSteps` keeps only the last micro-batch's `data`, and draws a warning. Under
+    `optax.partition`, `predict` sees only its own group of parameters. With half-precision
+    parameters the belief is in float32, and the parameters are its estimate rounded.
 
     Args:
         algo: `online_fit`, or any Kalman-type or particle optimizer.
@@ -71,7 +80,9 @@ def as_optax(
     if cov is None and not ("cov" in wanted and wanted["cov"].default is None):
         cov = 1.0
 
-    def first_belief(mean: PyTree, example: PyTree) -> Any:
+    tell_flax(load=True)
+
+    def first_belief(mean: PyTree, example: PyTree, cov: PyTree = cov) -> Any:
         def sample_prior(key: Array) -> PyTree:
             return unflattener(mean)(flatten(mean) + draw(key, Covariance(cov, "cov").over(mean)))
 
@@ -79,13 +90,27 @@ def as_optax(
         offered["example"] = example
         return algo.init(**{name: offered[name] for name in wanted if name in offered})
 
+    def outline() -> Any:
+        """A belief about one number, whose structure optax can match with any other's."""
+        with contextlib.suppress(Exception):  # options may be shaped like the real parameters
+            return first_belief(jnp.zeros(()), example, None if cov is None else 1.0)
+        return jnp.zeros(())
+
     def init(params: PyTree) -> AsOptaxState:
+        if is_empty(params):
+            belief = outline()
+            is_gaussian = isinstance(belief, BeliefState) and "example" not in wanted
+            return AsOptaxState(belief.replace(mean=params) if is_gaussian else belief, params)
+        if is_inside_multi_steps():
+            warnings.warn(_ABOUT_MULTI_STEPS, stacklevel=3)
         mean, waits = as_params(params), "example" in wanted and example is None
-        return AsOptaxState(None if waits else first_belief(mean, example), mean)
+        return AsOptaxState(None if waits else first_belief(mean, example), own_copy(mean))
 
     def update(
         grads: PyTree, state: AsOptaxState, params: PyTree = None, *, data: PyTree = None, **_: Any
     ) -> tuple[PyTree, AsOptaxState]:
+        if is_empty(params):
+            return params, state
         if params is None or data is None:
             raise TypeError(
                 "as_optax needs update(grads, state, params, data=(x, y)). For a loop that passes "
@@ -96,8 +121,9 @@ def as_optax(
         belief = _step(
             algo, _shifted(belief, optax.tree.sub(current, state.expected)), data, params
         )
-        updates = optax.tree.sub(belief.estimate, current)
-        return updates, AsOptaxState(belief, optax.apply_updates(current, updates))
+        updates = as_updates(optax.tree.sub(belief.estimate, current), grads, params)
+        expected = optax.tree.add(current, optax.tree.cast_like(updates, current))
+        return updates, AsOptaxState(belief, rounded_like(expected, params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 

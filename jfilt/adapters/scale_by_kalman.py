@@ -2,10 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jfilt.adapters.adaptive_gain import from_gradients, running_mean
+from jfilt.adapters.conventions import as_updates, constant_in, is_empty, unrounded
 from jfilt.core.arguments.inputs import (
     PyTree,
     as_numbers,
@@ -16,16 +19,15 @@ from jfilt.core.arguments.inputs import (
 )
 from jfilt.core.arguments.options import Scalar, as_positive
 from jfilt.core.running.algorithm import Algorithm
-from jfilt.core.running.parts import Step
-from jfilt.core.states.state import flatten, unflattener
-from jfilt.kernels.control import all_finite, select
+from jfilt.core.states.serialization import tell_flax
+from jfilt.core.states.state import flatten
 from jfilt.kernels.linalg import matmul
 from jfilt.optimizers.ekf_ipm import ekf_ipm
 from jfilt.optimizers.gaussian.states import LowRankState, RegressionState
 
 
 class ScaleByKalmanState(NamedTuple):
-    """`belief` is a state of `ekf_ipm`, and `gradient` the last finite one, flattened."""
+    """`belief` is a state of `ekf_ipm`, and `gradient` a running mean of them, flattened."""
 
     belief: RegressionState
     gradient: Array
@@ -49,15 +51,15 @@ def scale_by_kalman(
     Given optax's `value=f`, r is √(2f) and a is g / r. For one datum's halved squared error this
     is exactly `ekf_ipm`. Leave `value` out when f is a mean over a batch, or of another kind.
 
-    Without it, r is the size that the belief expects, and a is the change in g since the last
-    step over √2 r, so a gradient that keeps pointing one way is not taken for information. The
-    direction is then limited to one standard deviation, and `std` is only a rough guide.
+    Without it, a is along g less its running mean, and V corrects its own size: it widens while
+    gradients agree with that mean, and narrows while they oppose it. Steps are then limited to
+    two standard deviations, and `std` is a step size, not an error bar.
 
     Args:
         cov: The prior's covariance about the first parameters.
         rank: As in `ekf_ipm`, like `process_var` and `forgetting`.
-        noise_var: The variance of y, or 1 if f is a negative log-likelihood. One that is far
-            too small makes the steps die out early.
+        noise_var: The variance of y, or 1 if f is a negative log-likelihood. Without `value`
+            it may be a hundred times too small or too large.
 
     Returns:
         A transformation. Error bars and the status are on `state.belief`. A gradient that is
@@ -77,10 +79,19 @@ def scale_by_kalman(
         return ekf_ipm(_along, noise_var=noise_var, rank=rank, **drift)
 
     # `inject_hyperparams` traces every number, `rank` too; `update` then reads it off the state.
+    rank = constant_in(rank)
     algo = None if is_traced(rank) else optimizer(rank)
+    tell_flax(load=True)
 
     def init(params: PyTree) -> ScaleByKalmanState:
-        belief = (algo or optimizer(rank)).init(params, cov)
+        if algo is None:
+            raise TypeError(
+                "rank must be a static integer: give optax.inject_hyperparams static_args='rank'"
+            )
+        if is_empty(params):
+            belief = ekf_ipm(_along, rank=rank).init(0.0)
+            return ScaleByKalmanState(belief.replace(mean=params), jnp.zeros(1))
+        belief = algo.init(params, cov)
         return ScaleByKalmanState(belief, jnp.zeros_like(flatten(belief.mean)))
 
     def update(
@@ -91,41 +102,32 @@ def scale_by_kalman(
         value: Any = None,
         **_: Any,
     ) -> tuple[PyTree, ScaleByKalmanState]:
-        grads, mean = as_numbers(grads, "grads"), state.belief.mean
+        if is_empty(grads):
+            return grads, state
+        grads, mean = jax.tree.map(jnp.asarray, as_numbers(grads, "grads")), state.belief.mean
         if not same_structure(grads, mean) or shapes(grads) != shapes(mean):
             raise ValueError(f"grads must have shape {shapes(mean)}, got {shapes(grads)}")
         step, dtype = (algo or optimizer(_rank(state.belief))).step, state.gradient.dtype
         gradient, noise = flatten(grads).astype(dtype), jnp.asarray(noise_var, dtype)
         at_zero = state.belief.replace(mean=optax.tree.zeros_like(mean))
         if value is None:
-            belief = _from_gradients(step, at_zero, gradient, state.gradient, noise)
+            belief = from_gradients(step, at_zero, gradient, state.gradient, noise)
         else:
             residual = _residual(value, noise)
             belief = step(at_zero, (gradient / residual, residual))
-        before = flatten(mean if params is None else as_params(params)).astype(dtype)
-        moved = belief.replace(mean=unflattener(mean)(before - flatten(belief.mean)))
-        last = select(all_finite(gradient), gradient, state.gradient)
-        return optax.tree.cast_like(belief.mean, grads), ScaleByKalmanState(moved, last)
+        given = mean if params is None else optax.tree.cast_like(as_params(params), mean)
+        # What narrow parameters have lost in rounding is made up, or small steps would stall.
+        before = mean if params is None else unrounded(params, mean)
+        direction = optax.tree.sub(belief.mean, optax.tree.sub(before, given))
+        moved = belief.replace(mean=optax.tree.sub(before, belief.mean))
+        after = ScaleByKalmanState(moved, running_mean(state.gradient, gradient))
+        return optax.tree.cast_like(as_updates(direction, grads, grads), grads), after
 
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _rank(belief: RegressionState) -> int | None:
     return len(belief.root.directions) if isinstance(belief, LowRankState) else None
-
-
-def _from_gradients(
-    step: Step, state: RegressionState, gradient: Array, last: Array, noise_var: Array
-) -> RegressionState:
-    """The next belief, with the direction as its mean."""
-    reach = jnp.sum(state.belief.project(gradient[None] / noise_var) ** 2)
-    square = noise_var * (1 + jnp.sqrt(1 + 4 * reach)) / 2  # solves r² = noise_var + aᵀ V a
-    state = step(state, ((gradient - last) / jnp.sqrt(2 * square), jnp.zeros_like(square)))
-    direction = state.belief.times(gradient / noise_var)
-    direction /= jnp.sqrt(1 + jnp.abs(matmul(gradient / noise_var, direction)))
-    return state.replace(
-        mean=unflattener(state.mean)(jnp.where(all_finite(direction), direction, 0))
-    )
 
 
 def _along(move: PyTree, slopes: Array) -> Array:

@@ -92,7 +92,8 @@ def test_the_belief_follows_a_clipped_step(name):
 
 def test_multi_steps_does_as_the_manual_says():
     (xs, ys), start = rows(DATA, slice(2)), jnp.zeros(3)
-    last_only, _ = train(optax.MultiSteps(ADAPTERS["as_optax"](), 2), start, (xs, ys))
+    with pytest.warns(UserWarning, match="MultiSteps drops"):
+        last_only, _ = train(optax.MultiSteps(ADAPTERS["as_optax"](), 2), start, (xs, ys))
     close(last_only, xs[1] * ys[1] / (1 + xs[1] @ xs[1]), 1e-5)
     tx = optax.MultiSteps(downhill(), 2)
     state = tx.init(start)
@@ -136,13 +137,16 @@ def test_frozen_parameters():
 @pytest.mark.parametrize("rank", [None, 3])
 def test_without_a_value_it_follows_its_equations(rank, x64):
     tx = jfilt.scale_by_kalman(rank=rank, noise_var=2.0)
-    state, cov, last = tx.init(jnp.zeros(3)), np.eye(3), 0
-    for gradient in DATA[0][:5]:
+    state, cov, mean = tx.init(jnp.zeros(3)), np.eye(3), np.zeros(3)
+    for index, gradient in enumerate(DATA[0][:5]):
         direction, state = tx.update(gradient, state)
-        square = np.roots([1, -2, -gradient @ cov @ gradient]).max()
-        slopes, last = (gradient - last) / np.sqrt(2 * square), gradient
-        cov = np.linalg.inv(np.linalg.inv(cov) + np.outer(slopes, slopes) / 2)
-        close(direction, cov @ gradient / 2 / np.sqrt(1 + gradient @ cov @ gradient / 4), 1e-9)
+        g = gradient / 2
+        new, usual, change = (v @ cov @ v for v in (g, mean, g - mean))
+        agreement = g @ cov @ mean / np.sqrt(usual * (new / 16 + 10 * usual)) if index else 0
+        information = np.outer(g - mean, g - mean) / (1 + change * (1 + index / 10))
+        cov = np.linalg.inv(np.linalg.inv(cov * np.exp(agreement / 4)) + information)
+        close(direction, cov @ g / np.sqrt(1 + g @ cov @ g / 4 + 20 * usual), 1e-9)
+        mean += (g - mean) / 20
 
 
 def test_a_steady_gradient_keeps_its_pace():

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilt.core.arguments.inputs import PyTree, as_jax, is_traced, shapes
+from jfilt.core.arguments.inputs import PyTree, as_jax, is_running, is_traced, shapes
 from jfilt.core.states.printing import brief, table
+from jfilt.core.states.serialization import add_state_type, tell_flax
 from jfilt.core.states.status import Status, union
 
 T = TypeVar("T")
@@ -20,6 +21,7 @@ _MAX_COUNT = np.iinfo(np.int32).max
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 def state_class(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields are the children of a pytree."""
+    add_state_type(cls)
     return jax.tree_util.register_dataclass(
         dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)(cls)
     )
@@ -74,9 +76,10 @@ class State(Readable):
 
     @classmethod
     def start(cls, **fields: Any) -> Self:
-        """A healthy state that has met no data."""
+        """A healthy state that has met no data, in arrays of its own."""
+        tell_flax()
         count, status, failed_at = (as_jax(value, np.int32) for value in (0, 0, -1))
-        return cls(count=count, status=status, failed_at=failed_at, **fields)
+        return cls(count=count, status=status, failed_at=failed_at, **own_copy(fields))
 
     def flag(self, status: Array, index: Array) -> Self:
         """Note the status bits, if any, of the datum at `index`."""
@@ -95,11 +98,15 @@ class State(Readable):
             count=self._count_after(met)
         )
 
+    def counted(self, rows: Array | int) -> Self:
+        """Count so many data, none of which failed."""
+        return self.replace(count=self.count + jnp.minimum(rows, _MAX_COUNT - self.count))
+
     def next_count(self) -> Array:
         return jnp.minimum(self.count, _MAX_COUNT - 1) + 1
 
     def _count_after(self, met: Array) -> Array:
-        return self.count + jnp.minimum(jnp.sum(met, dtype=jnp.int32), _MAX_COUNT - self.count)
+        return self.counted(jnp.sum(met, dtype=jnp.int32)).count
 
 
 @state_class
@@ -107,6 +114,17 @@ class PointState(State):
     """A state with an estimate and no distribution."""
 
     estimate: PyTree
+
+
+def own_copy(tree: T) -> T:
+    """The arrays in buffers that nothing else holds, so that they can be donated."""
+
+    def copy(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return leaf
+        return jax.device_put(leaf, may_alias=False) if is_running() else leaf.copy()
+
+    return jax.tree.map(copy, tree)
 
 
 def flatten(tree: PyTree) -> Array:
