@@ -101,11 +101,10 @@ def test_a_batch_that_the_caller_has_shared_out(x64):
 
 
 @pytest.mark.slow
-def test_a_mesh_that_the_caller_has_set(mesh):
+@pytest.mark.parametrize("explicit", [False, True])
+def test_a_mesh_that_the_caller_has_set(mesh, explicit):
     expected = jfilt.run(*search(None), DATA)[0].particles
-    with jax.set_mesh(mesh), pytest.raises(ValueError, match="automatic axes"):
-        search(mesh)
-    with jax.set_mesh(Mesh(mesh.devices, mesh.axis_names)):
+    with jax.set_mesh(mesh if explicit else Mesh(mesh.devices, mesh.axis_names)):
         end, _ = jfilt.run(*search(mesh), DATA)
         tracked, _ = jfilt.run(*nested(mesh), reference.YS)
         fitted = jfilt.fit(jnp.dot, np.zeros(2), DATA, mesh=mesh)

@@ -1,7 +1,9 @@
 """Turn the parameters and data that people have into arrays, or say why not."""
 
+import contextlib
 import numbers
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +13,14 @@ from jax import Array, lax
 from jax.extend.core import find_top_trace
 from jax.typing import DTypeLike
 
+from jfilt.core.arguments.foreign import refuse_times, unboxed, without_explicit_axes
+
 PyTree = Any
 Shape = tuple[int, ...]
 with jax.core.eval_context():
     _RUNNING = find_top_trace(())
+# What Python, JAX and NumPy say of arithmetic on None.
+_ON_NONE = re.compile(r"NoneType|None is not|got None|matmul: Input operand \d does not have")
 
 
 class Batch(NamedTuple):
@@ -41,8 +47,7 @@ def shapes(tree: PyTree) -> str:
 
 def as_array(value: Any, name: str) -> Any:
     """A JAX array as it is; anything else as a NumPy array of real numbers."""
-    if not isinstance(value, jax.Array):
-        value = _as_numpy(value, name)
+    value = without_explicit_axes(value) if isinstance(value, jax.Array) else _as_numpy(value, name)
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
     return value
@@ -71,8 +76,9 @@ def _as_numpy(value: Any, name: str) -> np.ndarray:
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(float), np.nan)
     array = np.asarray(value)
-    if array.dtype == object and all(_is_number(v) or v is None for v in array.flat):
-        array = array.astype(float)
+    refuse_times(array, name)
+    if array.dtype == object:
+        array = unboxed(array)
     if not (array.dtype == bool or jnp.issubdtype(array.dtype, jnp.number)):
         raise TypeError(f"{name} must hold numbers, got {type(value).__name__} of {array.dtype}")
     if array.dtype.kind in "iu" and array.size:
@@ -90,7 +96,13 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_list_of_numbers(value: Any) -> bool:
-    return isinstance(value, list) and all(_is_number(v) or _is_list_of_numbers(v) for v in value)
+    """Scalars, in lists of any depth. Arrays alone, with no plain number, are a pytree."""
+    if not isinstance(value, list):
+        return False
+    items = jax.tree.leaves(value, is_leaf=lambda node: not isinstance(node, list))
+    plain = list(map(_is_number, items))
+    arrays = [item for item, is_plain in zip(items, plain, strict=True) if not is_plain]
+    return not arrays or (any(plain) and all(getattr(a, "shape", None) == () for a in arrays))
 
 
 def as_data(data: PyTree, name: str) -> PyTree:
@@ -195,6 +207,21 @@ def as_rows(datum: PyTree) -> PyTree:
 def split_pair(datum: PyTree) -> tuple[PyTree, PyTree]:
     """The inputs (`None` if there are none) and the observation."""
     return datum if isinstance(datum, tuple) and len(datum) == 2 else (None, datum)
+
+
+@contextlib.contextmanager
+def explaining_no_inputs(data: PyTree) -> Iterator[None]:
+    """Name the cause, if a model reads its input and the data have none."""
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        is_explained = "the data have no inputs" in str(error)
+        if is_explained or split_pair(data)[0] is not None or not _ON_NONE.search(str(error)):
+            raise
+        raise TypeError(
+            f"{error}\nThe input u is None, as the data have no inputs. If the model reads u, a "
+            "datum is the tuple (u, y), and a series is (us, ys)."
+        ) from error
 
 
 def is_observed(y: PyTree) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.inputs import as_array, as_data, is_traced, shapes
+from jfilt.core.arguments.vetting import vetted
 
 Scalar = float | Array
 
@@ -61,6 +62,7 @@ def check_callable(value: Any, name: str) -> None:
 def scalar_valued(function: Callable[..., Any], name: str) -> Callable[..., Array]:
     """`function`, refusing any result but a scalar."""
     check_callable(function, name)
+    function = vetted(function, name)
 
     def checked(*args: Any) -> Array:
         value = function(*args)

@@ -1,5 +1,7 @@
 """The model of y given predict(params, x), and rows of data as that model sees them."""
 
+import inspect
+import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,6 +20,7 @@ from jfilt.core.arguments.inputs import (
     split_datum,
 )
 from jfilt.core.arguments.options import check_callable
+from jfilt.core.arguments.vetting import WHOLE, vetted
 from jfilt.core.models import laplace
 from jfilt.core.models.likelihoods import Likelihood, as_likelihood
 from jfilt.core.states.belief import Belief, Outcome
@@ -30,6 +33,7 @@ from jfilt.kernels.linalg import matmul
 
 Predict = Callable[[Any, Any], Any]
 _MOST_RESIDUAL = 100.0  # the square of a larger one would swamp the evidence in float32
+_ON_A_SCALAR = re.compile("unsized object|0-d array|0-dimensional|at least one dimensional")
 
 
 class Rows(NamedTuple):
@@ -109,6 +113,14 @@ def _readings(row: laplace.Row, centre: Array, eta: Array, slopes: Array) -> tup
     return values, both[:, :-1], row.log_density(centre) - jnp.sum(theirs)
 
 
+def _takes_two(predict: Predict) -> bool:
+    try:
+        inspect.signature(predict).bind(None, None)
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # it has no signature to tell by
+    return True
+
+
 class Regression:
     """A user's `predict`, with the distribution of y about it."""
 
@@ -116,6 +128,7 @@ class Regression:
         check_callable(predict, "predict")
         self.predict, self.likelihood = predict, as_likelihood(likelihood)
         self.noise = Covariance(noise_var, "noise_var")
+        self._vetted = vetted(predict, "predict", by_row=True)
         if self.likelihood is None or self.noise.traced:
             return
         if self.likelihood.has_scale:
@@ -132,10 +145,17 @@ class Regression:
 
     def _call(self, params: PyTree, x: PyTree) -> Any:
         try:
-            return self.predict(params, x)
+            return self._vetted(params, x)
         except jax.errors.TracerArrayConversionError as error:
             raise TypeError("predict is traced, so it must use jax.numpy and not numpy") from error
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, IndexError) as error:
+            if not _takes_two(self.predict):
+                raise TypeError(
+                    f"predict must have the form predict(params, x), but {error}. For SciPy's "
+                    "f(x, a, b), pass lambda params, x: f(x, *params)."
+                ) from error
+            if _ON_A_SCALAR.search(str(error)) and any(not a.ndim for a in jax.tree.leaves(x)):
+                raise type(error)(f"predict failed: {error}\n{WHOLE}") from error
             if x is None and "None" in str(error):
                 raise TypeError(
                     "predict failed on x = None: the data have no inputs. Pass them as a tuple "

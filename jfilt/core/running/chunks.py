@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jfilt.core.arguments.inputs import PyTree, as_data, between, count_rows, is_traced, shapes
+from jfilt.core.arguments.precision import RoundingWatch
+from jfilt.kernels.loops import row_shapes
 
 Piece = tuple[PyTree, int]  # data, and its number of rows
 
@@ -21,20 +23,30 @@ def cut(data: PyTree, rows: int, size: int) -> Iterator[Piece]:
 
 def checked(chunks: Iterable[PyTree]) -> Iterator[Piece]:
     """The chunks that have rows, each with rows shaped like the first one's."""
-    expected = None
+    first = None
     for index, chunk in enumerate(chunks):
         name = f"chunks[{index}]"
         data = as_data(chunk, name)
         if rows := count_rows(data, name):
-            found = shapes(jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), data))
-            expected = expected or found
-            if found != expected:
-                raise ValueError(f"{name} has rows of shape {found}, expected {expected} as before")
+            leaves, structure = jax.tree.flatten(data)
+            form = structure, [leaf.shape[1:] for leaf in leaves]
+            first = first or (form, shapes(row_shapes(data)))
+            if form != first[0]:
+                raise ValueError(
+                    f"{name} has rows of shape {shapes(row_shapes(data))}, expected {first[1]} "
+                    "as before"
+                )
             yield data, rows
 
 
-def regrouped(chunks: Iterator[Piece], size: int) -> Iterator[Piece]:
-    """Pieces of `size` rows and a shorter last one, which comes even if the source fails."""
+def regrouped(
+    chunks: Iterator[Piece], size: int, watch: RoundingWatch | None = None
+) -> Iterator[Piece]:
+    """Pieces of `size` rows and a shorter last one, which comes even if the source fails.
+
+    At the end it warns if float32 has blurred them.
+    """
+    watch = watch or RoundingWatch()
     held: list[PyTree] = []
     count = 0
     while True:
@@ -42,7 +54,9 @@ def regrouped(chunks: Iterator[Piece], size: int) -> Iterator[Piece]:
             data, rows = next(chunks)
         except BaseException as stop:
             if count:
-                yield joined(held), count
+                watch.see(last := joined(held))
+                yield last, count
+            watch.warn(stacklevel=4)
             if isinstance(stop, StopIteration):
                 return
             raise
@@ -50,6 +64,7 @@ def regrouped(chunks: Iterator[Piece], size: int) -> Iterator[Piece]:
         count += rows
         if count >= size:
             data, whole = joined(held), count - count % size
+            watch.see(data)
             yield from cut(data, whole, size)
             held, count = [between(data, whole, count)], count - whole
 

@@ -1,12 +1,12 @@
 """Share a leading axis among the devices of a mesh. Without a mesh, all of this does nothing."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, reshard
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.cloud import take
@@ -45,15 +45,17 @@ class Devices:
         """
         if self.mesh is None:
             return function
-        if jax.sharding.get_abstract_mesh().explicit_axes:
-            raise ValueError(
-                "under jax.set_mesh, the mesh must have automatic axes, as those of "
-                "jax.sharding.Mesh(devices, names) are; got explicit ones"
-            )
-        specs = tuple(map(self._spec, axes))
-        return jax.shard_map(
-            function, mesh=self.mesh, in_specs=specs, out_specs=self._spec(0), check_vma=False
+        specs, context = tuple(map(self._spec, axes)), _explicit_context()
+        mesh = self.mesh if context is None else context
+        if mesh.shape_tuple != self.mesh.shape_tuple:
+            raise ValueError(f"under jax.set_mesh, mesh must be that mesh, {mesh}; got {self.mesh}")
+        shared = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=self._spec(0), check_vma=False
         )
+        if context is None:
+            return shared
+        # Types would tell of the shares, so they are made for the work and joined after it.
+        return lambda *args: reshard(shared(*map(reshard, args, specs)), PartitionSpec())
 
     def each(self, function: Callable[..., T], *axes: int | None) -> Callable[..., T]:
         """`jax.vmap(function, axes)`, with no communication."""
@@ -86,6 +88,12 @@ class Devices:
         return PartitionSpec(*(() if axis is None else (*[None] * axis, self.mesh.axis_names)))
 
     def _placed(self, tree: T, axis: int | None) -> T:
-        if self.mesh is None:
+        if self.mesh is None or _explicit_context() is not None:
             return tree
         return lax.with_sharding_constraint(tree, NamedSharding(self.mesh, self._spec(axis)))
+
+
+def _explicit_context() -> Any:
+    """The mesh of a caller's `jax.set_mesh`, if it has explicit axes."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return mesh if mesh.explicit_axes else None

@@ -17,6 +17,8 @@ from jfilt.core.running.algorithm import Engine
 from jfilt.core.running.chunks import Piece, checked, joined
 from jfilt.core.running.loop import Plan, one_piece
 from jfilt.core.running.progress import progress_bar
+from jfilt.core.running.records import as_recorded
+from jfilt.kernels.loops import room_for
 
 
 class Driver:
@@ -32,7 +34,9 @@ class Driver:
         self.steps = steps - steps % plan.every if plan.every <= steps else steps
         self.plan = plan._replace(stride=math.gcd(plan.every, self.steps))
         self.rows, self.phase = self.steps * plan.rows_per_step, 0
-        self.pads = engine.outline.takes_padding and is_running()
+        # A record of the padding may be NaN, which `jax.debug_nans` would take for a failure.
+        is_checked = record is not None and (jax.debug_nans.value or jax.debug_infs.value)
+        self.pads = engine.outline.takes_padding and is_running() and not is_checked
         self.traces: list[tuple[PyTree, int]] = []
 
     def shorter_rows(self, most_steps: int) -> int:
@@ -83,11 +87,8 @@ class Driver:
         if self.record is None:
             return None
         parts = [between(padding.on_host(part), 0, n) for part, n in self.traces[:pieces]]
-        if not parts:
-            return jax.tree.map(
-                lambda a: jax.numpy.zeros((0, *a.shape), a.dtype), self.record.shapes
-            )
-        return padding.on_device(joined(parts))
+        parts = parts or [room_for(0, self.record.shapes)]
+        return as_recorded(padding.on_device(joined(parts)))
 
 
 def _recorded_bytes(record: Traced | None) -> int:

@@ -1,5 +1,6 @@
 """Take an algorithm through data."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable
@@ -9,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows
+from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows, explaining_no_inputs
 from jfilt.core.arguments.memory import bytes_of, check_fits
 from jfilt.core.arguments.options import as_key, as_size, check_callable
-from jfilt.core.arguments.precision import warn_if_rounded
+from jfilt.core.arguments.precision import RoundingWatch, warn_if_rounded
 from jfilt.core.arguments.programs import Traced, trace_at
 from jfilt.core.running import padding
 from jfilt.core.running.algorithm import Algorithm, Engine, engine_of
@@ -21,6 +22,7 @@ from jfilt.core.running.chunks import cut, regrouped
 from jfilt.core.running.compiled import is_staging
 from jfilt.core.running.loop import Plan, shuffled, whole_run
 from jfilt.core.running.pieces import Driver, peek
+from jfilt.core.running.records import as_recorded, stackable
 from jfilt.core.states.health import warn_if_unhealthy
 
 Record = Callable[[Any], PyTree]
@@ -76,8 +78,9 @@ def run(
         raise TypeError("data must be rows, got a Batch: pass its rows, and set batch_size")
     data = as_data(data, "data")
     rows = count_rows(data, "data")
-    warn_if_rounded(data)
-    end, trace = _run(engine, plan, record, state, data, rows, progress, passes, key)
+    warn_if_rounded(data, state, functools.partial(algo.step, state))
+    with explaining_no_inputs(data):
+        end, trace = _run(engine, plan, record, state, data, rows, progress, passes, key)
     warn_if_unhealthy(end)
     if verify and passes == 1:
         warn_if_astray(engine, state, end, data)
@@ -116,7 +119,9 @@ def run_stream(
     state, traced = _prepared(engine, plan, record, state, like)
     driver = Driver(engine, plan, traced, state, like)
     size = driver.shorter_rows(padding.MOST_STEPS // 10) if progress else driver.rows
-    state, trace = driver.run(regrouped(pieces, size), progress, None)
+    watch = RoundingWatch(state, functools.partial(algo.step, state))
+    with explaining_no_inputs(like):
+        state, trace = driver.run(regrouped(pieces, size, watch), progress, None)
     warn_if_unhealthy(state)
     return state, trace
 
@@ -141,7 +146,9 @@ def iterate(
     """
     engine, plan = engine_of(algo), _plan(record, every, None)._replace(repeat=True)
     num_steps = as_size(num_steps, "num_steps", minimum=0)
-    state, trace = _run(engine, plan, record, state, as_data(data, "data"), num_steps, progress)
+    data = as_data(data, "data")
+    with explaining_no_inputs(data):
+        state, trace = _run(engine, plan, record, state, data, num_steps, progress)
     warn_if_unhealthy(state)
     return state, trace
 
@@ -160,7 +167,7 @@ def _prepared(
     engine.check_state(state)
     if engine.outline.state_type is object:
         state = _promoted(engine, plan, state, data)
-    return state, None if record is None else trace_at(record, state)
+    return state, None if record is None else trace_at(stackable(record), state)
 
 
 def _promoted(engine: Engine, plan: Plan, state: Any, data: PyTree) -> Any:
@@ -198,7 +205,8 @@ def _run(
     driver = Driver(engine, plan, traced, state, data)
     if not (progress or (driver.pads and passes == 1)):
         plan = plan._replace(stride=math.gcd(plan.every, steps) if passes > 1 else plan.every)
-        return engine.call(whole_run, (plan, rows, passes), traced, state, data, key)
+        state, trace = engine.call(whole_run, (plan, rows, passes), traced, state, data, key)
+        return state, as_recorded(trace)
     size = driver.shorter_rows(steps * passes // _BAR_UPDATES) if progress else driver.rows
     if plan.repeat:
         pieces = ((data, length) for _, length in cut(None, rows, size))
