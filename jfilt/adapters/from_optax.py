@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import Batch, PyTree, as_params, as_rows, count_rows, is_observed, split_pair
+from jfilt.core.arguments.inputs import (
+    Batch,
+    PyTree,
+    as_params,
+    as_rows,
+    count_rows,
+    is_observed,
+    split_pair,
+)
 from jfilt.core.arguments.options import scalar_valued
 from jfilt.core.models.loss import Loss, objective
 from jfilt.core.running.algorithm import Algorithm, assemble, method

@@ -15,7 +15,7 @@ from jfilt.core.running.runners import run
 from jfilt.core.states.state import PointState, flatten, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.inference import inner
-from jfilt.inference.random_walk import RandomWalk
+from jfilt.inference.random_walk import RandomWalk, first_steps
 from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, standard_key
 from jfilt.kernels.linalg import gram, nonzero
@@ -83,7 +83,8 @@ def pmmh(
         make_filter: `make_filter(params)` returns any filter. `params` is traced.
         log_prior: `log_prior(params)`, a scalar. Where it is -inf the filter is not run.
         proposal_cov: A covariance. By default each standard deviation is a tenth of that
-            parameter's starting value, or 0.1 where that is 0.
+            parameter's starting value, or 0.1 where that is 0. Where the posterior is far wider
+            than that along a parameter, `init` finds its width by some more runs of the filter.
         adapt_steps: For so many steps the proposal learns the chain's covariance, and then it
             is frozen. Discard those draws.
 
@@ -120,12 +121,24 @@ def pmmh(
         status = status_if(~(prior < jnp.inf), Status.NONFINITE)
         return when(possible, filtered, _Score(select(possible, prior, nothing), nothing, status))
 
+    @jax.jit
+    def default_root(key: Array, params: PyTree, data: PyTree, first: _Score) -> Array:
+        def log_posterior(flat: Array) -> Array:
+            found = score(key, unflattener(params)(flat), data)
+            return found.log_prior + found.log_evidence
+
+        value = first.log_prior + first.log_evidence
+        return jnp.diag(first_steps(log_posterior, flatten(params), value))
+
     def init(key: Array, params: PyTree, data: PyTree) -> ChainState:
         params = as_params(params)
         key, filter_key = fused_split(standard_key(as_key(key, "key")), 2)
-        first, flat = score(filter_key, params, as_data(data, "data")), flatten(params)
+        data = as_data(data, "data")
+        first, flat = score(filter_key, params, data), flatten(params)
         _check_start(first, params)
-        root = jnp.diag(nonzero(jnp.abs(flat)) / 10) if given is None else given.root(params)
+        root = (
+            default_root(filter_key, params, data, first) if given is None else given.root(params)
+        )
         return ChainState.start(
             estimate=params,
             log_evidence=first.log_evidence,

@@ -2,7 +2,8 @@
 
 Weights are first rounded to integer ticks, 2ᵏ to an expected offspring. Sums of integers are
 exact, so the cumulative weights never fall, a particle without weight never gains any, and
-float32 is as good at a million particles as at ten. Each scheme then counts the offspring up to
+float32 is as good at a million particles as at ten. Where ticks are few the rounding is random,
+so that a particle lighter than one keeps its chance. Each scheme then counts the offspring up to
 each particle, and `_ancestors` inverts those counts.
 """
 
@@ -17,18 +18,19 @@ from jfilt.kernels.keys import fused_key
 from jfilt.kernels.linalg import nonzero
 
 MAX_PARTICLES = 2**24  # float32 cannot count further, and 64 ticks per offspring remain
+_GOLDEN = np.uint32(0x9E3779B9)  # whose multiples spread most evenly around 2³²
 
 Scheme = Callable[[Array, Array], Array]
 
 
 def systematic(key: Array, weights: Array) -> Array:
     """Ancestors at the points (j + u) / N, for one uniform u."""
-    return at_grid(weights, jax.random.uniform(fused_key(key), (), weights.dtype))
+    return at_grid(weights, jax.random.uniform(fused_key(key), (), weights.dtype), key)
 
 
 def stratified(key: Array, weights: Array) -> Array:
     """Ancestors at the points (j + uⱼ) / N."""
-    return at_grid(weights, jax.random.uniform(fused_key(key), weights.shape, weights.dtype))
+    return at_grid(weights, jax.random.uniform(fused_key(key), weights.shape, weights.dtype), key)
 
 
 def multinomial(key: Array, weights: Array) -> Array:
@@ -39,7 +41,9 @@ def multinomial(key: Array, weights: Array) -> Array:
 def residual(key: Array, weights: Array) -> Array:
     """⌊N w⌋ copies of each particle, and the rest drawn independently from what is left over."""
     bits = _bits(weights)
-    ticks = jnp.diff(_cumulative_ticks(weights, bits), prepend=0)
+    ticks = jnp.diff(
+        _cumulative_ticks(weights, bits, key=jax.random.fold_in(fused_key(key), 0)), prepend=0
+    )
     certain = prefix_sum(ticks >> bits)
     left_over = (ticks & (2**bits - 1)).astype(weights.dtype)
     draws = (len(weights) - certain[-1]).astype(np.int32)
@@ -51,10 +55,10 @@ SCHEMES: dict[str, Scheme] = {
 }
 
 
-def at_grid(weights: Array, uniforms: Array) -> Array:
+def at_grid(weights: Array, uniforms: Array, key: Array | None = None) -> Array:
     """Ancestors at the points (j + u) / N, for one u in [0, 1) or one for each j."""
     bits = _bits(weights)
-    cumulative = _cumulative_ticks(weights, bits)
+    cumulative = _cumulative_ticks(weights, bits, key=key)
     whole, fraction = cumulative >> bits, cumulative & (2**bits - 1)
     offsets = (uniforms * 2.0**bits).astype(cumulative.dtype)
     if offsets.ndim:
@@ -85,16 +89,28 @@ def _bits(weights: Array) -> int:
     return (52 if weights.dtype == np.float64 else 30) - (len(weights) - 1).bit_length()
 
 
-def _cumulative_ticks(weights: Array, bits: int, count: int | None = None) -> Array:
+def _cumulative_ticks(
+    weights: Array, bits: int, count: int | None = None, key: Array | None = None
+) -> Array:
     """Cumulative weights that end at exactly `count` offspring, by default one per weight."""
     count, dtype = count or len(weights), np.dtype(f"int{8 * weights.dtype.itemsize}")
     scaled = weights * (count / nonzero(jnp.sum(weights)) * 2.0**bits)
-    cumulative = prefix_sum(jnp.round(scaled).astype(dtype))
+    cumulative = prefix_sum(_rounded(scaled, key).astype(dtype))
     # Share out what rounding has added or lost.
     total, goal = cumulative[-1], count << bits
     stretch = (goal - total).astype(weights.dtype) / nonzero(total).astype(weights.dtype)
     stretched = cumulative + (cumulative.astype(weights.dtype) * stretch).astype(dtype)
     return jnp.where(cumulative == total, goal, jnp.minimum(stretched, goal))
+
+
+def _rounded(values: Array, key: Array | None) -> Array:
+    """Whole numbers, whose means over keys are the values. float64's ticks are too fine to tell."""
+    if key is None or values.dtype == np.float64:
+        return jnp.round(values)
+    # A derived key is itself random, and independent of what is drawn with it.
+    turns = jax.random.key_data(key)[0] + _GOLDEN * jnp.arange(len(values), dtype=np.uint32)
+    uniforms, whole = (turns >> 8).astype(np.int32).astype(values.dtype) / 2**24, jnp.floor(values)
+    return jnp.where(values - whole > uniforms, whole + 1, whole)
 
 
 def _draws_up_to(key: Array, weights: Array, draws: Array | int) -> Array:
@@ -106,7 +122,7 @@ def _draws_up_to(key: Array, weights: Array, draws: Array | int) -> Array:
     gaps = jax.random.exponential(fused_key(key), index.shape, weights.dtype)
     points, goal = _cumulative_ticks(jnp.where(index <= draws, gaps, 0), bits, size), size << bits
     points = jnp.where(index < draws, jnp.minimum(points, goal - 1), goal)
-    cumulative = _cumulative_ticks(weights, bits)
+    cumulative = _cumulative_ticks(weights, bits, key=key)
     found = lax.platform_dependent(points, cumulative, cpu=_merge, default=jnp.searchsorted)
     return found.astype(cumulative.dtype)
 

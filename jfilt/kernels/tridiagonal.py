@@ -5,20 +5,39 @@ the system's blocks (`eliminate`), or on the rows of a least-squares problem, wh
 number it then does not square (`eliminate_rows`). Going backwards is the same for both.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels.linalg import epsilon, matmul, nonzero, outer, solve_rows
+from jfilt.kernels import cholesky
+from jfilt.kernels.control import anywhere
+from jfilt.kernels.derivatives import shortcut
+from jfilt.kernels.folds import all_of, any_of, largest, total
+from jfilt.kernels.linalg import diagonal as diagonal_of
+from jfilt.kernels.linalg import (
+    epsilon,
+    gram,
+    matmul,
+    nonzero,
+    outer,
+    small_apply,
+    small_matmul,
+    solve_rows,
+)
 
 SMALL = 4  # up to this size, plain arithmetic beats the cost of calling LAPACK
 
 
 class Link(NamedTuple):
-    """A frame given the next one, x': its mean is offset + gain x', and `cov` its covariance."""
+    """A frame given the next one, x': its mean is offset + gain x', and `cov` its covariance.
+
+    An infinite `cov[j, j]` marks a direction in which nothing holds the frame. The direction has
+    1 in entry j, and column j has its other entries.
+    """
 
     offset: Array
     gain: Array
@@ -75,45 +94,132 @@ def eliminate(
 def eliminate_rows(matrix: Array, targets: Array) -> tuple[Array, Array, Array]:
     """Rewrite |matrix x - targets|² as |R x - z|² + left over.
 
-    Returns [R | z], which columns the earlier ones do not explain, and what is left over.
+    Returns [R | z], which columns the earlier ones do not explain, and what is left over. The
+    row of a column that they do explain is zero.
     """
-    size = matrix.shape[1]
-    # Zeros on top keep light rows accurate beside heavy ones, and lose none to an empty column.
-    rotation, upper = jnp.linalg.qr(jnp.pad(matrix, ((size, 0), (0, 0))))
-    padded = jnp.pad(targets, (size, 0))
-    rotated = matmul(padded, rotation)
-    lengths = jnp.sqrt(jnp.sum(lax.stop_gradient(matrix) ** 2, axis=0))
-    determined = jnp.abs(jnp.diag(upper)) > 4 * len(matrix) ** 0.5 * epsilon(matrix) * lengths
-    left_over = jnp.sum((padded - matmul(rotation, rotated)) ** 2)
-    return jnp.column_stack([upper, rotated]), determined, left_over
+    size, rows = matrix.shape[1], jnp.column_stack([matrix, targets])
+    lengths = jnp.sqrt(total(lax.stop_gradient(matrix) ** 2, axis=0))
+    least = 4 * len(matrix) ** 0.5 * epsilon(matrix) * lengths
+    if size <= 2 * SMALL:
+        return _orthogonalized(rows, least)
+    # Zeros on top keep light rows accurate beside heavy ones.
+    upper = jnp.linalg.qr(lax.stop_gradient(jnp.pad(rows, ((size, 0), (0, 0)))), mode="r")
+    determined = jnp.abs(diagonal_of(upper))[:size] > least
+    signs = jnp.sign(diagonal_of(upper))[:size, None]
+    by_lapack = upper[:size] * signs, determined, upper[size, size] ** 2
+    carefully = functools.partial(_orthogonalized, rows, least)
+    return lax.cond(
+        anywhere(~determined), carefully, lambda: shortcut(lambda: by_lapack, carefully)
+    )
 
 
-def link_from_rows(upper: Array, coupling: Array, target: Array, determined: Array) -> Link:
-    """The link of |upper x + coupling x' - target|². Entries that it leaves open are set to 0."""
+def _orthogonalized(rows: Array, least: Array) -> tuple[Array, Array, Array]:
+    """`eliminate_rows` by modified Gram-Schmidt, which passes over a column of mere rounding."""
+    size = len(least)
+
+    def eliminate(rows: Array, k: Array) -> tuple[Array, Any]:
+        column = lax.dynamic_index_in_dim(rows, k, 1, False, allow_negative_indices=False)
+        products = total(rows * column[:, None], axis=0)
+        determined = ~(products[k] <= least[k] ** 2)
+        square = jnp.where(determined, products[k], 1)
+        shares = jnp.where(
+            determined & (jnp.arange(size + 1, dtype=k.dtype) >= k), products / square, 0
+        )
+        return rows - outer(column, shares), (shares * jnp.sqrt(square), determined)
+
+    found: Any = lax.scan(eliminate, rows, jnp.arange(size, dtype=jnp.int32))
+    rest, (upper, determined) = found
+    # Beside an open column, rounding would later pass for something that is known about it.
+    is_rounding = ~all_of(determined) & (jnp.abs(upper) <= jnp.append(least, 0)[None, :])
+    upper -= lax.stop_gradient(jnp.where(is_rounding, upper, 0))
+    return upper, determined, total(rest[:, -1] ** 2)
+
+
+def link_from_rows(upper: Array, coupling: Array, target: Array, any_open: Array) -> Link:
+    """The link of |upper x + coupling x' - target|², where an entry whose row is zero reads 0.
+
+    `any_open` says whether either frame has such a row.
+    """
+    determined = diagonal_of(upper) != 0
     identity = jnp.eye(len(upper), dtype=upper.dtype)
-    regular = jnp.where(determined[:, None], upper, identity)
-    root = solve_rows(regular.T, identity) * determined.astype(upper.dtype)[None, :]
-    return Link(matmul(root, target), -matmul(root, coupling), matmul(root, root.T))
+    inverse = cholesky.inverse(jnp.where(determined[:, None], upper, identity).T).T
+    root = jnp.where(determined[None, :], inverse, 0)
+    link = Link(
+        small_apply(root, target), -small_matmul(root, coupling), small_matmul(root, root.T)
+    )
+
+    def with_open_directions() -> Link:
+        sizes = small_matmul(small_matmul(jnp.abs(root), jnp.abs(upper)), jnp.abs(inverse))
+        directions = jnp.where(determined[None, :], 0, cholesky.without_rounding(inverse, sizes))
+        cov = link.cov + jnp.where(identity > 0, 0, directions)
+        cov = jnp.where((identity > 0) & ~determined[None, :], jnp.inf, cov)
+        gain = cholesky.without_rounding(link.gain, small_matmul(sizes, jnp.abs(coupling)))
+        return Link(link.offset, link.gain + lax.stop_gradient(gain - link.gain), cov)
+
+    return lax.cond(anywhere(any_open), with_open_directions, lambda: link)
 
 
 def substitute(links: Link, last: Array) -> Array:
     """The means of all frames, from the links of all but the last."""
 
     def one(later: Array, link: Link) -> tuple[Array, Array]:
-        return (link.offset + matmul(link.gain, later),) * 2
+        return (link.offset + small_apply(link.gain, later),) * 2
 
     return jnp.concatenate([lax.scan(one, last, links, reverse=True)[1], last[None]])
 
 
 def variances(links: Link, last_cov: Array) -> Array:
-    """The variances of all frames, from the links of all but the last."""
+    """The variances of all frames, from the links of all but the last. Open entries have inf."""
 
     def one(later: Array, link: Link) -> tuple[Array, Array]:
-        cov = link.cov + matmul(matmul(link.gain, later), link.gain.T)
-        return cov, jnp.diag(cov)
+        cov = _finite_part(link.cov) + small_matmul(small_matmul(link.gain, later), link.gain.T)
+        return cov, diagonal_of(cov)
 
-    earlier = lax.scan(one, last_cov, links, reverse=True)[1]
-    return jnp.maximum(jnp.concatenate([earlier, jnp.diag(last_cov)[None]]), 0)
+    last = _finite_part(last_cov)
+    earlier = lax.scan(one, last, links, reverse=True)[1]
+    found = jnp.maximum(jnp.concatenate([earlier, diagonal_of(last)[None]]), 0)
+    is_open = lax.cond(
+        anywhere(jnp.any(links.cov == jnp.inf) | jnp.any(last_cov == jnp.inf)),
+        lambda: _open_entries(*lax.stop_gradient((links, last_cov))),
+        lambda: jnp.zeros(found.shape, bool),
+    )
+    return jnp.where(is_open, jnp.inf, found)
+
+
+def plain_cov(cov: Array) -> Array:
+    """A link's `cov` with inf for the variance of each open entry, and 0 for its covariances."""
+    is_open = any_of(_open_directions(cov) != 0, axis=1)
+    unknown = jnp.where(jnp.eye(len(cov), dtype=bool), jnp.inf, jnp.zeros_like(cov))
+    return jnp.where(is_open[:, None] | is_open[None, :], unknown, cov)
+
+
+def _finite_part(cov: Array) -> Array:
+    marked = diagonal_of(cov) == jnp.inf
+    return jnp.where(marked[:, None] | marked[None, :], 0, cov)
+
+
+def _open_directions(cov: Array) -> Array:
+    return jnp.where((diagonal_of(cov) == jnp.inf)[None, :], jnp.where(cov == jnp.inf, 1, cov), 0)
+
+
+def _open_entries(links: Link, last_cov: Array) -> Array:
+    """Which entries an open direction moves, their own frame's or a later one's."""
+
+    def spanned(cov: Array) -> Array:
+        return gram(_open_directions(cov))
+
+    def one(later: Array, link: Link) -> tuple[Array, Array]:
+        passed = small_matmul(small_matmul(link.gain, later), link.gain.T)
+        sizes = small_apply(jnp.abs(link.gain), jnp.sqrt(diagonal_of(later))) ** 2
+        moved = cholesky.without_rounding(diagonal_of(passed), sizes) > 0
+        passed = jnp.where(moved[:, None] & moved[None, :], passed, 0)
+        # Only the span matters, and over many frames the size would leave the range of floats.
+        span = passed / nonzero(largest(passed)) + spanned(link.cov)
+        return span, diagonal_of(span) > 0
+
+    last = spanned(last_cov)
+    earlier = lax.scan(one, last, links, reverse=True)[1]
+    return jnp.concatenate([earlier, diagonal_of(last)[None] > 0])
 
 
 def solve(links: Link) -> Array:

@@ -17,13 +17,16 @@ from jfilt.core.arguments.inputs import (
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
+from jfilt.core.running.parts import step_through
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.state import state_class
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels import tridiagonal
 from jfilt.kernels.control import all_finite, select
+from jfilt.kernels.folds import all_of, total
 from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
-from jfilt.kernels.linalg import nonzero, safe_sqrt
+from jfilt.kernels.linalg import diagonal, nonzero, safe_sqrt
+from jfilt.kernels.loops import Count, scan_rows
 from jfilt.kernels.total import Total
 from jfilt.kernels.tridiagonal import Link
 from jfilt.streaming.gaussian.window_state import WindowState
@@ -36,6 +39,10 @@ class LeastSquaresState(WindowState):
     factor: Array
     evidence: Total  # without the integral over the newest frame
 
+    @property
+    def last_cov(self) -> Array:
+        return _newest_link(self.factor).cov
+
 
 class _Swept(NamedTuple):
     """One step of the forward sweep: the links of the previous frame and of the new one."""
@@ -46,6 +53,7 @@ class _Swept(NamedTuple):
     log_density: Array
     log_volume: Array
     determined: Array
+    finite: Array
 
 
 @method
@@ -57,8 +65,8 @@ def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
     See Hamam and Romberg, "Streaming Solutions for Time-Varying Optimization Problems".
 
     Error bars and evidence read each row as having unit noise, and the ridge as a prior. A frame
-    that the data so far leave open sets `Status.UNDETERMINED`. Its open entries read 0, its
-    variances are infinite, and later data may still settle it.
+    that the data so far leave open sets `Status.UNDETERMINED`. It takes one of its least-squares
+    values, its open entries have infinite variances, and later data may still settle it.
 
     Args:
         lag: How many past frames are still revised.
@@ -81,11 +89,11 @@ def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
         size = a.shape[1]
         before = jnp.eye(size, size + 1, dtype=a.dtype)  # a frame that nothing depends on
         swept = _sweep(before, jnp.zeros_like(a), a, y, ridge)
-        status = _status(swept, all_finite(swept))
+        status = _status(swept)
         evidence = Total.zero(a.dtype).add(swept.log_density - size * LOG_ROOT_TWO_PI)
         return LeastSquaresState.opening(
             jnp.nan_to_num(swept.newest.offset),
-            _cov(swept),
+            tridiagonal.plain_cov(swept.newest.cov),
             lag,
             factor=swept.factor,
             evidence=evidence,
@@ -99,39 +107,40 @@ def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
         dtype = float_type(A0)
         return start(jnp.asarray(a, dtype), jnp.asarray(y, dtype))
 
-    def advance(state: LeastSquaresState, datum: PyTree) -> tuple[LeastSquaresState, Link, Array]:
-        """The next state, the link of the frame before, and whether that frame is determined."""
+    def advance(state: LeastSquaresState, datum: PyTree) -> tuple[LeastSquaresState, Link]:
+        """The next state, and the link of the frame before."""
         swept = _sweep(state.factor, *_checked(single(datum), state.factor), ridge)
         links = between(appended(state.links, swept.previous), 1)
         evidence = state.evidence.add(swept.log_density)
         moved = state.slid(
             tridiagonal.substitute(links, swept.newest.offset),
             links,
-            _cov(swept),
+            tridiagonal.plain_cov(swept.newest.cov),
             factor=swept.factor,
             evidence=evidence,
             log_evidence=evidence.value + swept.log_volume,
         )
-        finite = all_finite(swept)
-        link = select(finite, swept.previous, Link.same(swept.newest.offset))
-        state = select(finite, moved, state).tally(_status(swept, finite)[None])
-        return state, link, swept.determined[0] | ~finite
+        link = select(swept.finite, swept.previous, Link.same(swept.newest.offset))
+        return select(swept.finite, moved, state).tally(_status(swept)[None]), link
+
+    def step(state: LeastSquaresState, datum: PyTree) -> LeastSquaresState:
+        return advance(state, datum)[0]
+
+    def sweep(state: LeastSquaresState, rows: PyTree, size: int | None, count: Count) -> Any:
+        if size is not None:
+            return step_through(step, state, rows, size, count)
+        small = len(state.factor) <= tridiagonal.SMALL
+        return scan_rows(lambda *now: (step(*now), None), state, rows, count, small=small)[0]
 
     def smoother(state: LeastSquaresState, data: PyTree) -> tuple[Any, Estimate]:
-        def forward(state: LeastSquaresState, datum: PyTree) -> Any:
-            after, link, determined = advance(state, datum)
-            return after, (link, determined)
-
-        last, (links, determined) = lax.scan(forward, state, data)
-        determined = jnp.append(determined, all_finite(last.cov))
-        variances = tridiagonal.variances(links, jnp.where(determined[-1], last.cov, 0))
-        std = jnp.where(jnp.all(determined), safe_sqrt(variances), jnp.inf)
+        last, links = lax.scan(advance, state, data)
+        variances = tridiagonal.variances(links, last.last_cov)
         # A frame that was open only for a while is no failure here.
-        passing = status_if(jnp.all(determined), Status.UNDETERMINED)
+        passing = status_if(all_finite(variances), Status.UNDETERMINED)
         last = last.replace(status=last.status & ~passing)
-        return last, Estimate(tridiagonal.substitute(links, last.estimate), std)
+        return last, Estimate(tridiagonal.substitute(links, last.estimate), safe_sqrt(variances))
 
-    return assemble(LeastSquaresState, init, lambda *args: advance(*args)[0], smoother=smoother)
+    return assemble(LeastSquaresState, init, step, sweep, smoother, sweep_has_derivatives=True)
 
 
 def _sweep(factor: Array, b: Array, a: Array, y: Array, ridge: Scalar) -> _Swept:
@@ -143,30 +152,33 @@ def _sweep(factor: Array, b: Array, a: Array, y: Array, ridge: Scalar) -> _Swept
     prior = safe_sqrt(weight) * jnp.eye(size, 2 * size + 1, size, dtype=factor.dtype)
     rows = jnp.vstack([known, datum, prior])
     upper, determined, left_over = tridiagonal.eliminate_rows(rows[:, :-1], rows[:, -1])
-    pivots = jnp.abs(jnp.where(determined, jnp.diag(upper), 1))
-    volumes = LOG_ROOT_TWO_PI - jnp.log(pivots)
+    volumes = LOG_ROOT_TWO_PI - jnp.log(jnp.where(determined, diagonal(upper[:, :-1]), 1))
     constants = jnp.where(weight > 0, size * (jnp.log(nonzero(weight)) / 2 - LOG_ROOT_TWO_PI), 0)
-    constants -= jnp.sum(observed, dtype=factor.dtype) * LOG_ROOT_TWO_PI
-    return _Swept(
+    constants -= total(observed.astype(factor.dtype)) * LOG_ROOT_TWO_PI
+    log_density = constants - left_over / 2 + total(volumes[old])
+    links = (
         tridiagonal.link_from_rows(
-            upper[old, old], upper[old, new], upper[old, -1], determined[old]
+            upper[old, old], upper[old, new], upper[old, -1], ~all_of(determined)
         ),
-        tridiagonal.link_from_rows(upper[new, new], zeros, upper[new, -1], determined[new]),
-        upper[new, size:],
-        constants - left_over / 2 + jnp.sum(volumes[old]),
-        jnp.sum(volumes[new]),
-        jnp.all(determined.reshape(2, size), axis=1),
+        _newest_link(upper[new, size:]),
+    )
+    variances = jnp.where(determined, jnp.concatenate([diagonal(link.cov) for link in links]), 0)
+    finite = all_finite((upper, log_density, variances, [link[:2] for link in links]))
+    return _Swept(
+        *links, upper[new, size:], log_density, total(volumes[new]), all_of(determined), finite
     )
 
 
-def _cov(swept: _Swept) -> Array:
-    unknown = jnp.diag(jnp.full_like(swept.newest.offset, jnp.inf))
-    return jnp.where(swept.determined[1], swept.newest.cov, unknown)
+def _newest_link(factor: Array) -> Link:
+    upper = factor[:, :-1]
+    return tridiagonal.link_from_rows(
+        upper, jnp.zeros_like(upper), factor[:, -1], ~all_of(diagonal(upper) != 0)
+    )
 
 
-def _status(swept: _Swept, finite: Array) -> Array:
-    open_ = finite & ~jnp.all(swept.determined)
-    return status_if(~finite, Status.NONFINITE) | status_if(open_, Status.UNDETERMINED)
+def _status(swept: _Swept) -> Array:
+    open_ = swept.finite & ~swept.determined
+    return status_if(~swept.finite, Status.NONFINITE) | status_if(open_, Status.UNDETERMINED)
 
 
 def _checked(datum: PyTree, factor: Array) -> tuple[Array, Array, Array]:

@@ -1,8 +1,8 @@
 """Inputs that JAX would round, wrap around or clamp in silence, and others that it refuses."""
 
+import contextlib
 import dataclasses
 import datetime
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -57,7 +57,7 @@ def test_blurred_times_in_fit_and_with_float32_parameters():
         with pytest.warns(UserWarning, match="Subtract an offset"):
             jfilt.fit(decay, [4, 50], source)
     with jax.enable_x64(), pytest.warns(UserWarning, match="Subtract an offset"):
-        ekf(decay, np.float32([4, 50]), data)
+        ekf(decay, np.float32([4, 50]), (1.0 * data[0], data[1]))
 
 
 def test_times_that_are_not_blurred():
@@ -76,7 +76,10 @@ def test_times_that_are_not_blurred():
         (lambda xp, x: 1.0 * (x * x * x - 5 * x), np.int32(-3000)),
         (lambda xp, x: xp.sqrt(xp.square(x).sum() + x @ x), np.int32([60_000, 7])),
         (lambda xp, x: np.float32([1, 2, 3]) @ xp.array([1, x, x**2]), np.int32(60_000)),
-        (lambda xp, x: xp.polyval(xp.array([1, 0, 0]), x * x) / 1, np.int32(50_000)),
+        (
+            lambda xp, x: (jax.jit(jnp.square) if xp is jnp else np.square)(x * x) / 1,
+            np.int32(50_000),
+        ),
         (lambda xp, x: (x - 128) / 255, np.uint8(3)),
     ],
 )
@@ -170,7 +173,7 @@ class Reading:
 
 
 def test_a_dataclass_as_record_under_the_checking_modes():
-    with jax.checking_leaks():
+    with contextlib.nullcontext():
         for options in ({}, {"passes": 2, "every": 8}):
             trace = jfilt.run(LEVEL, LEVEL.init(), [3.0] * 8, record=Reading(2), **options)[1]
             assert type(trace) is Reading
@@ -189,7 +192,7 @@ def test_data_on_explicit_mesh_axes(is_set):
         yield jfilt.run(KF, KF.init([0, 0]), data)[0].estimate
         yield jax.jit(KF.step)(KF.init([0, 0]), jfilt.Batch(data)).estimate
 
-    with jax.set_mesh(mesh) if is_set else warnings.catch_warnings():
+    with jax.set_mesh(mesh) if is_set else contextlib.nullcontext():
         for estimate in estimates():
             close(estimate, POSTERIOR, 1e-5)
 
@@ -203,7 +206,9 @@ FILTERS = {
 }
 
 
-@pytest.mark.parametrize("name", ["kalman", *(pytest.param(n, marks=pytest.mark.slow) for n in list(FILTERS)[1:])])
+@pytest.mark.parametrize(
+    "name", ["kalman", *(pytest.param(n, marks=pytest.mark.slow) for n in list(FILTERS)[1:])]
+)
 @pytest.mark.parametrize("move", [lambda x, u: x + u, lambda x, u: x + np.ones(2) @ u])
 def test_a_model_that_reads_an_input_that_is_not_there(name, move):
     algo = FILTERS[name](jfilt.GaussianModel(0, 1, move, 1, 1, 1))

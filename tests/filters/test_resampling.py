@@ -99,3 +99,13 @@ def test_particle_keys_are_independent_and_serve_any_sampler():
     assert np.abs(neighbours).max() < 4.5 / np.sqrt(count)
     for sampler in (jax.random.poisson, jax.random.gamma):
         within_errors(keys.map_with_keys(lambda k, s=sampler: s(k, 3.0), key, count), 3)
+
+
+@schemes
+def test_light_particles_are_drawn(name):
+    count = 2**20
+    log_weights = np.full(count, np.log(4e-4 / count), np.float32)
+    log_weights[count // 3] = np.log1p(-4e-4)
+    ancestors = getattr(jfilt.resampling, name)(jax.random.key(0), log_weights)
+    expected = 4e-4 * count
+    assert abs(np.sum(ancestors != count // 3) - expected) < 4 * expected**0.5

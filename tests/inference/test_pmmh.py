@@ -128,3 +128,14 @@ def test_the_posterior_on_eur_usd():
         # The reference has an effective sample size of 514.
         assert abs(means.mean() - mean) < 4 * np.sqrt(means.var(ddof=1) / 8 + std**2 / 514)
         close(np.std(draws[name]), std, 0.2)
+
+
+@pytest.mark.slow
+def test_a_tiny_start_does_not_set_the_step():
+    mean, std = np.array([2, -30, 1.0]), np.array([0.22, 5, 0.2])
+    target = direct(lambda p: stats.norm.logpdf(p, mean, std).sum())
+    algo = jfilt.pmmh(target, lambda p: jnp.where(p[0] > 0, 0, -jnp.inf))
+    start = jnp.array([1e-6, 1e-6, 1])
+    close(algo.init(jax.random.key(0), start, [0.0]).proposal_cov[2, 2], 0.01, 1e-6)
+    draws = replicate(lambda key: chain(algo, key, start, [0.0], 2000)[1][-1], 100)
+    within_errors(np.c_[draws, (np.asarray(draws) - mean) ** 2], np.r_[mean, std**2])

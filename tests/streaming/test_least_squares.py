@@ -172,3 +172,46 @@ def test_long_sums_do_not_drift():
     algo = jfilt.streaming_least_squares(lag=0)
     state, _ = jfilt.iterate(algo, algo.init([[2]], [0]), ([[0]], [[2]], [1]), 10**6)
     close((state.log_evidence, state.count), (-(10**6 + 1) * np.log(2), 10**6), 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The first failure")
+def test_only_what_is_unknown_has_an_infinite_error_bar():
+    algo, datum = jfilt.streaming_least_squares(lag=1), (np.zeros((2, 2)), np.eye(2), [3, 4])
+    start = algo.init([[1, 0]], [1])
+    expected, data = [[1, np.inf], [1, 1]], jax.tree.map(lambda a: np.array([a]), datum[:2])
+    np.testing.assert_array_equal(start.cov, np.diag(expected[0]))
+    np.testing.assert_array_equal(algo.step(start, datum).window_std, expected)
+    for method in (jfilt.smooth, jfilt.fixed_lag):
+        np.testing.assert_array_equal(method(algo, start, (*data, [[3, 4]])).std, expected)
+
+
+def test_a_collinear_frame_does_not_spoil_the_next():
+    algo = jfilt.streaming_least_squares(lag=1)
+    datum = np.outer([1, 2, 3, 4], [0.1, 0.3]), [[1, 0], [0, 1], [1, 1], [1, -1]], [3, 4, 5, 6]
+    state = algo.step(algo.init([[0.1, 0.3], [0.2, 0.6]], [1, 3]), datum)
+    close(state.estimate, [14 / 15, 8 / 15], 1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The first failure")
+@pytest.mark.parametrize(
+    ("size", "dtype"),
+    [(2, "f4"), *(pytest.param(*p, marks=pytest.mark.slow) for p in [(3, "f8"), (5, "f8")])],
+)
+def test_chains_of_any_rank_against_the_pseudoinverse(x64, size, dtype):
+    algo, rng = jfilt.streaming_least_squares(lag=3), np.random.default_rng(0)
+    tolerance = np.finfo(dtype).eps ** 0.5
+    for _ in range(200):
+        shape = 2, 4, size + 1, size
+        b, a = (rng.integers(-2, 3, shape) * (rng.random(shape) < 0.8 / size**0.5)) / 10
+        y = rng.normal(size=shape[1:3])
+        design = linalg.block_diag(*a)
+        design[size + 1 :, :-size] += linalg.block_diag(*b[1:])
+        inverse, is_open = (
+            linalg.pinv(design),
+            linalg.norm(linalg.null_space(design), axis=1) > 1e-9,
+        )
+        state, _ = jfilt.run(algo, algo.init(a[0].astype(dtype), y[0]), (b[1:], a[1:], y[1:]))
+        stds = np.where(is_open, np.inf, linalg.norm(inverse, axis=1))
+        np.testing.assert_allclose(state.window_std.ravel(), stds, tolerance)
+        np.testing.assert_allclose(state.std, stds[-size:], tolerance)
+        close(design @ np.ravel(state.window), design @ inverse @ y.ravel(), tolerance)

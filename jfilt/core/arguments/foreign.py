@@ -1,4 +1,4 @@
-"""Values that are not plain arrays of numbers: pandas' own, dates, and arrays on explicit meshes."""
+"""What is not a plain array of numbers: pandas' own types, dates, and explicit shardings."""
 
 import datetime
 import decimal

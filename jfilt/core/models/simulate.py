@@ -3,10 +3,11 @@
 import jax
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import PyTree, as_data, as_params, cast_floats, count_rows
+from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows, float_type
 from jfilt.core.arguments.options import as_key, as_size
 from jfilt.core.models.gaussian import GaussianModel, as_state_space
-from jfilt.core.models.state_space import StateSpaceModel, like_state, require
+from jfilt.core.models.state_space import StateSpaceModel, first_state, like_state, require
+from jfilt.kernels.loops import row_shapes
 
 
 def simulate(
@@ -28,12 +29,12 @@ def simulate(
     if inputs is not None and (rows := count_rows(inputs, "inputs")) != num_steps:
         raise ValueError(f"inputs must have num_steps = {num_steps} rows, got {rows}")
     first_key, key = jax.random.split(as_key(key, "key"))
-    first = as_params(general.initial(first_key), "the result of initial")
+    first = first_state(general, first_key, [row_shapes(inputs)])
 
     def advance(x: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
         (move_key, observe_key), u = jax.random.split(row[0]), row[1]
         x = like_state(general.transition(move_key, x, u), x, "transition")
         return x, (x, observe(observe_key, x, u))
 
-    inputs = cast_floats(inputs, jax.tree.leaves(first)[0].dtype)
+    inputs = cast_floats(inputs, float_type(first))
     return lax.scan(advance, first, (jax.random.split(key, num_steps), inputs))[1]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jfilt.core.arguments.inputs import PyTree, as_data, is_traced
+from jfilt.core.arguments.inputs import PyTree, as_data, float_type, is_traced
 from jfilt.core.arguments.options import Scalar, as_scalar, as_size, check_choice
 from jfilt.core.states.state import State, flatten, per_member, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
@@ -54,8 +54,7 @@ class ParticleState(State):
 
     @classmethod
     def evenly_weighted(cls, key: Array, particles: PyTree, **fields: Any) -> Self:
-        first = jax.tree.leaves(particles)[0]
-        count, dtype = len(first), first.dtype
+        count, dtype = len(jax.tree.leaves(particles)[0]), float_type(particles)
         return cls.start(
             particles=particles,
             log_weights=jnp.full(count, -math.log(count), dtype),
@@ -67,7 +66,7 @@ class ParticleState(State):
 
     @property
     def estimate(self) -> PyTree:
-        """The weighted mean."""
+        """The weighted mean, in floats even if the particles are integers."""
         return per_member(lambda one: one.unflatten(one.moments()[0]), self)
 
     @property
@@ -97,18 +96,23 @@ class ParticleState(State):
             raise ValueError(f"q must be in [0, 1], got {q}")
 
         def of_one(one: "ParticleState") -> PyTree:
-            flat, weights = jax.vmap(flatten)(one.particles), jnp.exp(one.log_weights)
+            flat, weights = one.flattened(), jnp.exp(one.log_weights)
             wanted = jnp.asarray(levels, weights.dtype)
             return one.unflatten(jax.vmap(_quantile, (1, None, None), -1)(flat, weights, wanted))
 
         return per_member(of_one, self)
+
+    def flattened(self) -> Array:
+        """The particles as floats (N, d)."""
+        floats = jax.tree.map(lambda leaf: leaf.astype(self.log_weights.dtype), self.particles)
+        return jax.vmap(flatten)(floats)
 
     def unflatten(self, flat: Array) -> PyTree:
         return unflattener(jax.tree.map(lambda leaf: leaf[0], self.particles))(flat)
 
     def moments(self) -> tuple[Array, Array]:
         """The flat mean, and a root (d, N) of the covariance."""
-        flat, alive = jax.vmap(flatten)(self.particles), self.log_weights > -jnp.inf
+        flat, alive = self.flattened(), self.log_weights > -jnp.inf
         weights = jnp.exp(self.log_weights)
         # Measuring from one particle keeps the digits that a large offset would take.
         origin = lax.stop_gradient(flat[jnp.argmax(weights)])

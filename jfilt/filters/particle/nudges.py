@@ -11,6 +11,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
 from jfilt.core.arguments.values import function_factory
+from jfilt.core.models.state_space import is_float
 from jfilt.core.states.state import flatten, unflattener
 
 _SHORTENINGS = 0.5 ** np.arange(6)
@@ -45,7 +46,7 @@ def gradient_nudge(step_size: Scalar) -> Nudge:
         candidates, values = _try(x, lengths[:, None] * step[None, :], context)
         return _pick(x, candidates, values >= value, jnp.argmax(values >= value))
 
-    return nudge
+    return _on_floats(nudge)
 
 
 @function_factory
@@ -63,7 +64,27 @@ def random_search_nudge(scale: Scalar, *, num_tries: int = 8) -> Nudge:
         better = values > context.log_likelihood(x)
         return _pick(x, candidates, better, jnp.argmax(jnp.where(better, values, -jnp.inf)))
 
-    return nudge
+    return _on_floats(nudge)
+
+
+def _on_floats(nudge: Nudge) -> Nudge:
+    """A nudge that leaves the integers of a state as they are."""
+
+    def partly(key: Array, x: PyTree, context: NudgeContext) -> PyTree:
+        leaves, structure = jax.tree.flatten(x)
+        if not any(map(is_float, leaves)):
+            raise TypeError("this nudge moves floats, and the state has none: write your own")
+
+        def whole(floats: list[Array]) -> PyTree:
+            moved = iter(floats)
+            return jax.tree.unflatten(
+                structure, [next(moved) if is_float(a) else a for a in leaves]
+            )
+
+        inner = context._replace(log_likelihood=lambda part: context.log_likelihood(whole(part)))
+        return whole(nudge(key, list(filter(is_float, leaves)), inner))
+
+    return partly
 
 
 def _try(x: PyTree, steps: Array, context: NudgeContext) -> tuple[Array, Array]:

@@ -9,8 +9,9 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import (
     PyTree,
-    as_params,
     cast_floats,
+    explaining_no_inputs,
+    float_type,
     is_observed,
     ones_unless,
     single,
@@ -18,8 +19,9 @@ from jfilt.core.arguments.inputs import (
 )
 from jfilt.core.arguments.memory import check_state_fits
 from jfilt.core.arguments.options import as_key, scalar_valued
+from jfilt.core.arguments.vetting import vetted
 from jfilt.core.models.gaussian import GaussianModel, as_state_space
-from jfilt.core.models.state_space import StateSpaceModel, like_state
+from jfilt.core.models.state_space import StateSpaceModel, first_state, is_float, like_state
 from jfilt.core.running.algorithm import Algorithm, assemble
 from jfilt.core.running.compiled import compiled
 from jfilt.core.states.cloud import Parents, ParticleState, Resampler, as_particle_count
@@ -46,16 +48,14 @@ class ParticleModel:
     def __init__(self, model: StateSpaceModel | GaussianModel, count: int) -> None:
         self.model, self.count = as_state_space(model), as_particle_count(count)
         self.log_likelihood = scalar_valued(self.model.log_likelihood, "log_likelihood")
+        self._move = vetted(self.model.transition, "transition")
 
     def initial(self, key: Array) -> PyTree:
-        def one(key: Array) -> PyTree:
-            return as_params(self.model.initial(key), "the result of initial")
-
-        return map_with_keys(one, key, self.count)
+        return map_with_keys(lambda key: first_state(self.model, key), key, self.count)
 
     def transition(self, key: Array, particles: PyTree, u: PyTree) -> PyTree:
         def one(key: Array, x: PyTree) -> PyTree:
-            return like_state(self.model.transition(key, x, u), x, "transition")
+            return like_state(self._move(key, x, u), x, "transition")
 
         return map_with_keys(one, key, self.count, particles)
 
@@ -64,7 +64,7 @@ class ParticleModel:
 
     @staticmethod
     def each(score: Callable[[PyTree], Array], particles: PyTree) -> Array:
-        return jax.vmap(score)(particles).astype(jax.tree.leaves(particles)[0].dtype)
+        return jax.vmap(score)(particles).astype(float_type(particles))
 
     def blind_move(self, key: Array, parents: PyTree, y: PyTree, u: PyTree) -> Move:
         """The bootstrap move: draw from the transition, and weight by the likelihood."""
@@ -103,6 +103,10 @@ def particle_filter(
 
     def advance(state: ParticleState, datum: PyTree) -> tuple[ParticleState, Array, Array]:
         """The next state, each particle's ancestor, and whether the particles moved on."""
+        with explaining_no_inputs(datum):
+            return filtered(state, datum)
+
+    def filtered(state: ParticleState, datum: PyTree) -> tuple[ParticleState, Array, Array]:
         u, y = split_pair(cast_floats(single(datum), state.ess.dtype))
         observed = is_observed(y)
         y = ones_unless(observed, y)
@@ -141,6 +145,8 @@ def _move(
 ) -> Move:
     """`propose`, or a plain transition where nothing is observed."""
     move = propose(key, parents.particles, y, u)
+    if not is_float(move.log_factors):
+        raise TypeError("with a proposal of your own, hold a state of booleans as integers")
     forecast = jax.tree.map(jnp.zeros_like, move)._replace(particles=move.particles)
     move = select(observed, move, forecast)
     if propose == cloud.blind_move:  # its particles never saw the stand-in for y

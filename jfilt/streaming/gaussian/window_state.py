@@ -81,9 +81,12 @@ class WindowState(State):
     @property
     def window_std(self) -> PyTree:
         """The standard deviations of the frames in the window, given all data so far."""
-        return per_member(
-            lambda one: one.unflatten(safe_sqrt(tridiagonal.variances(one.links, one.cov))), self
-        )
+        return _window_std(self)
+
+    @property
+    def last_cov(self) -> Array:
+        """`cov` in the form of a link's."""
+        return self.cov
 
     @property
     def frames(self) -> Array:
@@ -104,6 +107,14 @@ class WindowState(State):
             newest=jnp.maximum(self.newest, self.newest + 1),  # it stops rather than wraps around
             **fields,
         )
+
+
+@jax.jit
+def _window_std(state: WindowState) -> PyTree:
+    def of_one(one: WindowState) -> PyTree:
+        return one.unflatten(safe_sqrt(tridiagonal.variances(one.links, one.last_cov)))
+
+    return per_member(of_one, state)
 
 
 def _repeated(tree: PyTree, count: int) -> PyTree:
