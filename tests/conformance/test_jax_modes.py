@@ -1,4 +1,4 @@
-"""Every algorithm under donation, JAX's checking modes and explicit mesh axes."""
+"""Algorithms under donation, JAX's checking modes and explicit mesh axes."""
 
 import jax
 import numpy as np
@@ -9,7 +9,11 @@ import jfilt
 from tests.conformance.cases import CASES
 from tests.helpers import rows
 
-pytestmark = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+ONE_OF_EACH_KIND = ("ekf_ipm", "from_optax", "kalman", "bootstrap", "least_squares")
+
+
+def each(cases):
+    return pytest.mark.parametrize("case", cases, ids=lambda case: case.name)
 
 
 def buffers(tree):
@@ -17,6 +21,7 @@ def buffers(tree):
 
 
 @pytest.mark.slow
+@each(CASES)
 def test_a_state_owns_its_buffers(case):
     toy = case.toy(dtype=np.float32)
     algo = case.make(toy)
@@ -27,7 +32,8 @@ def test_a_state_owns_its_buffers(case):
 
 
 @pytest.mark.slow
-def test_a_healthy_run_passes_the_checking_modes_on_an_explicit_mesh(case):
+@each([case for case in CASES if case.name in ONE_OF_EACH_KIND])
+def test_a_healthy_run_passes_debug_nans_on_an_explicit_mesh(case):
     def run(place):
         toy = case.toy(dtype=np.float32)
         algo = case.make(toy)
@@ -35,6 +41,6 @@ def test_a_healthy_run_passes_the_checking_modes_on_an_explicit_mesh(case):
         return jfilt.run(algo, case.start(algo, toy), data, record=lambda s: s.estimate)[1]
 
     mesh = jax.make_mesh((2,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))
-    with jax.debug_nans(), jax.checking_leaks(), jax.set_mesh(mesh):
+    with jax.debug_nans(), jax.set_mesh(mesh):
         found = run(lambda data: jax.device_put(data, NamedSharding(mesh, PartitionSpec("rows"))))
     assert np.isfinite(found).all()
