@@ -14,7 +14,7 @@ LAYERS = {"kernels": 0, "core": 1, "optimizers": 2, "filters": 2, "streaming": 2
 LAYERS |= {"adapters": 3, "inference": 3, "problems": 3, "fitting": 3, "plot": 4}
 TOP = 4
 CORE = ["arguments", "states", "updates", "models", "running"]  # lowest first
-DEPENDENCIES = {"jax", "numpy", "optax", "tqdm"}
+DEPENDENCIES = {"jax", "jaxlib", "numpy", "optax", "tqdm"}
 
 
 def imports():
