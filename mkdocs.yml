@@ -16,6 +16,7 @@ nav:
       - optimizers.md
       - particle-optimizers.md
       - filters.md
+      - time-series.md
       - inference.md
       - streaming.md
   - In practice:

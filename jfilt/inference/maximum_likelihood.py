@@ -110,13 +110,13 @@ def _check_filter(engine: Engine) -> None:
 
 
 def _with_variances_bounded(build: Any, start: Array, box: Folded) -> Folded:
-    """A lower bound of 0 for each parameter that, just below it, makes a variance negative."""
+    """A lower bound of 0 for each parameter that, just below it, makes a variance invalid."""
 
     def is_variance(index: Array) -> Array:
         probe = jnp.where(jnp.arange(len(start)) == index, -start / 1000, start)
         model = FlatModel(engine_of(build(probe)).option("model"), any_start=True)
         least = [jnp.min(variances(cov)) for cov in model.fixed_covariances()]
-        return jnp.any(jnp.array(least) < 0)
+        return ~jnp.all(jnp.array(least) >= 0)
 
     found = (start > 0) & jax.vmap(is_variance)(jnp.arange(len(start)))
     return box._replace(lower=jnp.where(found, jnp.maximum(box.lower, 0), box.lower))

@@ -35,6 +35,10 @@ def ekf_ipm(
     with Application to Large-Scale Empirical Risk Minimization", which restates them from
     Akyildiz, Elvira and Míguez, "The incremental proximal method: a probabilistic perspective".
 
+    Each row is linearised once. If early rows meet a poor estimate, as they do in time order, the
+    end can be many standard errors off, with error bars that do not show it. `run` warns of that
+    where it can; `online_fit` and `fit` avoid it.
+
     Args:
         predict: `predict(params, x)` for one datum, shaped like y.
         noise_var: As in `kf_ipm`, like `process_var` and `forgetting`.

@@ -58,6 +58,10 @@ def pipg(
     exact ridge regression after any number of data. Where g bends so sharply that it too would
     overshoot, g is expanded about the proximal point instead of θ.
 
+    Each row is linearised once. If early rows meet a poor estimate, as they do in time order, the
+    end can be many standard errors off, with error bars that do not show it. `run` warns of that
+    where it can; `online_fit` and `fit` avoid it.
+
     Args:
         predict: `predict(params, x)` for one datum, shaped like y.
         regularizer: `regularizer(params)`, twice differentiable: see `jfilt.regularizers`.

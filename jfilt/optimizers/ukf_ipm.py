@@ -34,6 +34,10 @@ def ukf_ipm(
     This is UKF-IPM of Liu, "Particle Filtering Methods for Stochastic Optimization with
     Application to Large-Scale Empirical Risk Minimization". A step costs O(d³).
 
+    Each row is linearised once. If early rows meet a poor estimate, as they do in time order, the
+    end can be many standard errors off, with error bars that do not show it. `run` warns of that
+    where it can; `online_fit` and `fit` avoid it.
+
     Args:
         predict: `predict(params, x)` for one datum, shaped like y. It needs no derivative,
             but must be finite at the sigma points.

@@ -12,15 +12,15 @@ from jfilt.core.arguments.inputs import PyTree, split_datum
 from jfilt.core.running.parts import Request, TwoPasses
 from jfilt.core.running.prediction import Estimate, Smoothed
 from jfilt.core.states.belief import GaussianState
-from jfilt.filters.gaussian.linearised import Forecast
+from jfilt.filters.gaussian.link import Link
 from jfilt.filters.gaussian.recall import Memo, recalled
 from jfilt.filters.gaussian.recursion import Recursion
 from jfilt.filters.gaussian.state import diffuse_of
-from jfilt.kernels import cholesky, diffuse, joint, roots
+from jfilt.kernels import cholesky, diffuse, roots
 from jfilt.kernels.control import select
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.keys import fused_split
-from jfilt.kernels.linalg import diagonal, matmul, safe_sqrt, small_apply, small_matmul
+from jfilt.kernels.linalg import diagonal, matmul, safe_sqrt, small_matmul
 
 
 class Frame(NamedTuple):
@@ -30,27 +30,6 @@ class Frame(NamedTuple):
     diffuse: Array | None
     met: Array
     taken: Array
-
-
-class Link(NamedTuple):
-    """A frame given the next one, x': N(its filtered mean + gain (x' - forecast), cov)."""
-
-    gain: Array
-    root: Array
-    cov: Array
-    diffuse: Array | None
-
-    @classmethod
-    def of(cls, recursion: Recursion, forecast: Forecast, wide: Array | None) -> "Link":
-        everything = jnp.ones(len(forecast.mean), bool)
-        found, wide, _ = recursion.settled(
-            forecast.root, wide, joint.Linear(), forecast.move, everything
-        )
-        whitening = jnp.where((found.stds == 0)[:, None], 0, found.whitening)
-        gain, root = small_matmul(found.gain, whitening), found.root
-        if forecast.lift is not None:
-            gain, root = small_matmul(forecast.lift, gain), roots.transformed(root, forecast.lift)
-        return cls(gain, root, roots.cov_of(root), wide)
 
 
 def backward_passes(recursion: Recursion, request: Request) -> TwoPasses:
@@ -81,8 +60,8 @@ class _Moments(NamedTuple):
 
     def back(self, later: Any, frame: Frame, forecast: Array, link: Link) -> Any:
         lag_cov = small_matmul(later[1], link.gain.T)
-        mean = frame.belief.mean + small_apply(link.gain, later[0] - forecast)
-        now = mean, link.cov + small_matmul(link.gain, lag_cov), _still_open(later[2], frame, link)
+        mean = frame.belief.mean + link.change(later[0], forecast)
+        now = mean, link.revised_cov(later[1], lag_cov), _still_open(later[2], frame, link)
         now, lag_cov = select(frame.taken, (now, lag_cov), (later, later[1]))
         return now, self._summary(now, lag_cov)
 
@@ -127,7 +106,10 @@ class _Paths(NamedTuple):
 
     def back(self, later: Any, frame: Frame, forecast: Array, link: Link) -> Any:
         paths, key, wide = later
-        means = frame.belief.mean[None, :] + matmul(paths - forecast[None, :], link.gain.T)
+        key, spare_key = fused_split(key, 2)
+        spare = jax.random.normal(spare_key, paths.shape, paths.dtype)
+        changes = jax.vmap(link.drawn_change, (0, None, 0))(paths, forecast, spare)
+        means = frame.belief.mean[None, :] + changes
         given = means, link.root, _still_open(wide, frame, link)
         return self._drawn(key, *select(frame.taken, given, (paths, 0 * link.root, wide)))
 
