@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
+from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 import jfilt
 from jfilt import GaussianModel
@@ -276,3 +277,18 @@ def test_an_exact_reading_far_from_the_prior_may_repeat():
     )
     for algo, start in [(level, level.init()), (optimizer, optimizer.init(1000, 1e4))]:
         close(jfilt.run(algo, start, (np.ones(5), np.full(5, 0.001)))[0].estimate, 0.001, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pull", "echo"), [(0.6, 0.4), (-0.3, 0.9), (0.9, -0.1)])
+def test_smoothing_an_arma_model_does_not_magnify_rounding(pull, echo, x64):
+    ys, push = np.where(np.isin(np.arange(400), [10, 100]), np.nan, waves(400)), [1, echo]
+    peer = SARIMAX(ys, order=(1, 0, 1), tolerance=0).smooth([pull, echo, 1.0])
+    model = GaussianModel(
+        [0, 0], "stationary", [[pull, 1], [0, 0]], np.outer(push, push), [1, 0], 0
+    )
+    algo = jfilt.kalman_filter(model)
+    found = jfilt.smooth(algo, algo.init(), ys, cov=True)
+    # What is left out as rounding is worth about the root of it.
+    close(found.estimate[1:], peer.smoothed_state.T, 16 * np.finfo(float).eps ** 0.5)
+    close(found.cov[1:], peer.smoothed_state_cov.transpose(2, 0, 1), 1e-8)

@@ -1,5 +1,6 @@
 """The step that all particle filters share: resample if due, move, reweight."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from jfilt.core.models.state_space import StateSpaceModel, first_state, is_float
 from jfilt.core.running.algorithm import Algorithm, assemble
 from jfilt.core.running.compiled import compiled
 from jfilt.core.states.cloud import Parents, ParticleState, Resampler, as_particle_count
+from jfilt.filters.particle.outlook import outlook, stays
 from jfilt.filters.particle.smoother import backward_sampler
 from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, map_with_keys, standard_key
@@ -114,6 +116,10 @@ def particle_filter(
         scores = favour and jnp.where(observed, favour(favour_key, state.particles, y, u), 0)
         parents = resampler.if_due(resample_key, state, scores)
         move = _move(cloud, propose, move_key, parents, observed, y, u)
+        if (still := stays(cloud.model, state)) is not None:
+            parents, move = select(
+                still, _in_place(cloud, state, move, observed, y, u), (parents, move)
+            )
         state, log_total, status = state.reweighted(
             move.particles, parents.log_weights + move.log_factors
         )
@@ -124,14 +130,26 @@ def particle_filter(
         counts = observed | (status != 0)
         evidence = state.evidence.add(jnp.where(counts, log_total, slope_only(log_total)))
         state = state.replace(key=key, evidence=evidence).tally(status[None])
-        return state, parents.ancestors, moved
+        return state, parents.ancestors, moved if still is None else moved & ~still
 
     return assemble(
         ParticleState,
         initializer(cloud, ParticleState),
         lambda state, datum: advance(state, datum)[0],
         passes=backward_sampler(cloud.model, advance),
+        outlook=functools.partial(outlook, cloud.model, cloud.transition),
     )
+
+
+def _in_place(
+    cloud: ParticleModel, state: ParticleState, like: Move, observed: Array, y: PyTree, u: PyTree
+) -> tuple[Parents, Move]:
+    """The particles weighted where they stand, for a first datum that has no transition."""
+    factors = jnp.where(observed, cloud.log_likelihoods(state.particles, y, u), 0)
+    move = Move(state.particles, factors, None if like.evidence_factors is None else factors)
+    return Parents(
+        state.particles, state.log_weights, jnp.arange(cloud.count, dtype=jnp.int32)
+    ), move
 
 
 def _move(
