@@ -7,7 +7,6 @@ from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows
 from jfilt.core.arguments.options import as_key, as_size
 from jfilt.core.models.gaussian import GaussianModel, as_state_space
 from jfilt.core.models.state_space import StateSpaceModel, first_state, like_state, require
-from jfilt.kernels.loops import row_shapes
 
 
 def simulate(
@@ -29,7 +28,8 @@ def simulate(
     if inputs is not None and (rows := count_rows(inputs, "inputs")) != num_steps:
         raise ValueError(f"inputs must have num_steps = {num_steps} rows, got {rows}")
     first_key, key = jax.random.split(as_key(key, "key"))
-    first = first_state(general, first_key, [row_shapes(inputs)])
+    example = jax.tree.map(lambda leaf: leaf[0], inputs) if num_steps else None
+    first = first_state(general, first_key, [example])
 
     def advance(x: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
         (move_key, observe_key), u = jax.random.split(row[0]), row[1]

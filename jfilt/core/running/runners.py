@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 
 from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows, explaining_no_inputs
 from jfilt.core.arguments.memory import bytes_of, check_fits
@@ -176,7 +177,7 @@ def _promoted(engine: Engine, plan: Plan, state: Any, data: PyTree) -> Any:
         return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jnp.asarray(a), state)
     lead = () if plan.batch_size is None else (plan.batch_size,)
     if not plan.repeat:
-        data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(lead + a.shape[1:], a.dtype), data)
+        data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(lead + a.shape[1:], canonicalize_dtype(a.dtype, True)), data)
     step: Any = engine.value[0]  # type: ignore[index]
     after = jax.eval_shape(lambda *args: step(*args), state, Batch(data) if lead else data)
 
