@@ -53,7 +53,15 @@ def _newton(ys: np.ndarray, bounds: tuple | None) -> None:
         "L-BFGS-B": with_scipy,
     }
     title = f"A robust loss, n = {SIZE}, lag {LAG}, bounds {bounds}"
-    race(title, contenders, work=len(ys), unit="frame", tolerance=1e-3, target=10 if bounds else 20, repeats=3)
+    race(
+        title,
+        contenders,
+        work=len(ys),
+        unit="frame",
+        tolerance=1e-3,
+        target=10 if bounds else 20,
+        repeats=3,
+    )
 
 
 def _rows(frames: int, size: int = 4) -> tuple:

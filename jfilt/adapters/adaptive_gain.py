@@ -38,7 +38,9 @@ def from_gradients(
     widening = jnp.exp(_RATE * jnp.where(jnp.isfinite(agreement), agreement, 0))
     state = state.holding(_widened(state.belief, widening, _HEADROOM * state.ceiling))
 
-    damping = 1 + jnp.sum((new - usual) ** 2) * (1 + state.count.astype(new.dtype) / _SHARE)
+    # Among many parameters a reading is mostly news, and so may bring more.
+    most = max(1, len(gradient) ** 0.5 / 5) / (1 + state.count.astype(new.dtype) / _SHARE)
+    damping = 1 + jnp.sum((new - usual) ** 2) / most
     slopes = (gradient - mean) / jnp.sqrt(noise_var * damping)
     state = step(state, (slopes, jnp.zeros_like(noise_var)))
 

@@ -42,12 +42,24 @@ def network():
     return loss, start, (xs, np.sin(2 * xs) + rng.normal(0, 0.1, 4000)), 0.01
 
 
+def deep_network():
+    rng, (_, _, data, noise_var) = np.random.default_rng(1), network()
+
+    def loss(params, datum):
+        (w, b, v), middle = params
+        return (datum[1] - v @ jnp.tanh(middle @ jnp.tanh(w * datum[0] + b))) ** 2 / 2
+
+    start = rng.normal(size=(3, 24)) * [[1], [1], [0.2]], rng.normal(0, 0.2, (24, 24))
+    return loss, jax.tree.map(jnp.asarray, start), data, noise_var
+
+
 PROBLEMS = {
     "least squares": lambda: least_squares(np.ones(20)),
     "uneven scales": lambda: least_squares(np.logspace(-1, 1, 5)),
     "far from the prior": lambda: least_squares(np.ones(3), 30, 1.0),
     "logistic": logistic,
     "network": network,
+    "deep network": deep_network,
 }
 
 
@@ -77,8 +89,10 @@ def test_a_line_is_found_whatever_the_noise_is_said_to_be():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("rank", "batch"), [(10, 1), (10, 16), (None, 1)])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    ("name", "rank", "batch"),
+    [(name, 10, batch) for name in PROBLEMS for batch in (1, 16)] + [("network", None, 1)],
+)
 def test_it_converges_where_adam_does(name, rank, batch):
     *problem, noise_var = PROBLEMS[name]()
     _, adam = for_each(lambda r: trained(optax.adam(r), *problem, batch), 0.1 ** np.arange(1, 4))

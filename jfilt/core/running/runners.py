@@ -177,7 +177,10 @@ def _promoted(engine: Engine, plan: Plan, state: Any, data: PyTree) -> Any:
         return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jnp.asarray(a), state)
     lead = () if plan.batch_size is None else (plan.batch_size,)
     if not plan.repeat:
-        data = jax.tree.map(lambda a: jax.ShapeDtypeStruct(lead + a.shape[1:], canonicalize_dtype(a.dtype, True)), data)
+        data = jax.tree.map(
+            lambda a: jax.ShapeDtypeStruct(lead + a.shape[1:], canonicalize_dtype(a.dtype, True)),
+            data,
+        )
     step: Any = engine.value[0]  # type: ignore[index]
     after = jax.eval_shape(lambda *args: step(*args), state, Batch(data) if lead else data)
 
