@@ -173,7 +173,7 @@ class Reading:
 
 
 def test_a_dataclass_as_record_under_the_checking_modes():
-    with contextlib.nullcontext():
+    with jax.checking_leaks():
         for options in ({}, {"passes": 2, "every": 8}):
             trace = jfilt.run(LEVEL, LEVEL.init(), [3.0] * 8, record=Reading(2), **options)[1]
             assert type(trace) is Reading
