@@ -7,14 +7,15 @@ evaluates the cost outside JAX alternates `judge` with its own evaluation at `se
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.kernels.control import all_finite, select
-from jfilt.kernels.linalg import epsilon, matmul, nonzero, singular_axes
+from jfilt.kernels.folds import total
+from jfilt.kernels.linalg import epsilon, nonzero, singular_axes, small_apply
 
 _MOST_STALLS = 12
 _LEAST_GAIN = 1e-6  # a shortened step that gains less is creeping along a level valley
@@ -31,15 +32,27 @@ class Local(NamedTuple):
 
     def gain(self, step: Array) -> Array:
         """How far the quadratic falls over a step."""
-        return -matmul(self.gradient, step) - jnp.sum(matmul(step, self.root) ** 2) / 2
+        return -total(self.gradient * step + small_apply(self.root.T, step) ** 2 / 2)
 
 
 class Region(NamedTuple):
-    """The box. `least_metric` is the inverse of a step that is long for each parameter, or 0."""
+    """The box. `least_metric` is the inverse of a step that is long for each parameter, or 0.
 
-    lower: Array
-    upper: Array
+    With `None` for both sides, the work of keeping within them is left out.
+    """
+
+    lower: Any
+    upper: Any
     least_metric: Array
+
+    def clip(self, point: Array) -> Array:
+        return point if self.lower is None else jnp.clip(point, self.lower, self.upper)
+
+    def inside(self, point: Array) -> Array:
+        """The parameters that are on no bound."""
+        if self.lower is None:
+            return jnp.ones(point.shape, bool)
+        return (self.lower < point) & (point < self.upper)
 
     def blocks(self, point: Array, step: Array) -> Array:
         """The parameters that are on a bound which the step would cross."""
@@ -56,10 +69,10 @@ class Axes(NamedTuple):
     @property
     def distance(self) -> Array:
         """The squared way to the minimum."""
-        return jnp.sum(self.pull**2 / self.curvatures)
+        return total(self.pull**2 / self.curvatures)
 
     def step(self, damping: Array | float) -> Array:
-        return matmul(self.directions, self.pull / (self.curvatures + damping))
+        return small_apply(self.directions, self.pull / (self.curvatures + damping))
 
 
 class Visit(NamedTuple):
@@ -85,6 +98,7 @@ class Search(NamedTuple):
     radius: Array
     evaluations: Array
     stalls: Array
+    accepted: Array
     done: Array
 
 
@@ -113,32 +127,34 @@ def begin(start: Array, boldness: Array | float = 1.0) -> Search:
     zero, none, no = jnp.zeros((), start.dtype), jnp.int32(0), jnp.array(False)
     local, axes = Local(zero + jnp.inf, zeros, square, zero), Axes(square, zeros + 1, zeros)
     return Search(
-        Visit(start, local, axes, zeros), start, zero, no, no, zero + boldness, none, none, no
+        Visit(start, local, axes, zeros), start, zero, no, no, zero + boldness, none, none, no, no
     )
 
 
-def judge(search: Search, local: Local, region: Region, tolerance: Array | float) -> Search:
-    """The search, given the cost about its trial point."""
+def judge(
+    search: Search, local: Local, region: Region, tolerance: Array | float, unit: Array | float = 1
+) -> Search:
+    """The search, given the cost about its trial point: a negative log-density times `unit`."""
     best, first, sound = search.best, search.evaluations == 0, all_finite(local)
     visit = _visit(search.trial, select(sound, local, best.local), best.metric, region)
     step, before, local = visit.point - best.point, best.local, visit.local
     # Near the minimum, rounding hides the fall in cost but not the change in gradient.
     blind = (search.hoped <= before.rounding) & (local.cost <= before.cost + before.rounding)
-    by_gradients = -matmul(before.gradient + local.gradient, step) / 2
+    by_gradients = -total((before.gradient + local.gradient) * step) / 2
     gained = jnp.where(blind, by_gradients, before.cost - local.cost)
     ratio = jnp.where(sound & (search.hoped > 0), gained / nonzero(search.hoped), -1)
-    accepted, length = jnp.where(first, sound, ratio > 1e-4), jnp.linalg.norm(best.metric * step)
+    accepted, length = jnp.where(first, sound, ratio > 1e-4), _length(best.metric * step)
     # A long step along a curved valley ends up its side, and a short one from there may mend it.
     correct = sound & ~(accepted | blind | search.correction) & (visit.axes.distance > -2 * gained)
 
-    radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, 3 * length), search.radius)
+    longer = jnp.where(jnp.abs(ratio - 1) < 1e-3, 100 * length, 3 * length)
+    radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, longer), search.radius)
     radius = jnp.where((ratio < 0.25) & ~correct, jnp.minimum(length, search.radius) / 3, radius)
-    reach = jnp.maximum(jnp.linalg.norm(visit.metric * visit.point), visit.axes.distance**0.5 / 10)
+    reach = jnp.maximum(_length(visit.metric * visit.point), visit.axes.distance**0.5 / 10)
     radius = jnp.where(first, search.radius * reach, radius)
 
-    creeping = jnp.where(
-        accepted, search.shortened & (gained < _LEAST_GAIN), search.hoped < _LEAST_GAIN
-    )
+    least = _LEAST_GAIN * unit
+    creeping = jnp.where(accepted, search.shortened & (gained < least), search.hoped < least)
     nearer = accepted & (visit.axes.distance < 0.9 * best.axes.distance)
     stalls = jnp.where(
         blind & ~search.shortened & ~nearer, _MOST_STALLS // 3, creeping.astype(jnp.int32)
@@ -152,13 +168,24 @@ def judge(search: Search, local: Local, region: Region, tolerance: Array | float
     hoped, shortened = select(correct, (search.hoped, search.shortened), (hoped, shortened))
     done = (best.axes.distance <= tolerance) | (stalls >= _MOST_STALLS)
     return Search(
-        best, trial, hoped, shortened, correct, radius, search.evaluations + 1, stalls, done
+        best,
+        trial,
+        hoped,
+        shortened,
+        correct,
+        radius,
+        search.evaluations + 1,
+        stalls,
+        accepted,
+        done,
     )
 
 
 def _visit(point: Array, local: Local, metric: Array, region: Region) -> Visit:
-    norms = jnp.linalg.norm(local.root, axis=1)
+    norms = _length(local.root, axis=1)
     metric = nonzero(jnp.maximum(jnp.clip(metric, norms, _MEMORY * norms), region.least_metric))
+    if region.lower is None:
+        return Visit(point, local, _axes(local, 1 / metric), metric)
 
     def solve(now: tuple[Axes, Array, Array]) -> tuple[Axes, Array, Array]:
         axes = _axes(local, jnp.where(now[1], 0, 1 / metric))
@@ -175,7 +202,9 @@ def _axes(local: Local, inverse_metric: Array) -> Axes:
     axes, strengths = singular_axes(local.root * inverse_metric[:, None])
     known = strengths > 8 * epsilon(strengths) * jnp.maximum(strengths[0], 1)
     directions = jnp.where(known[None, :], axes * inverse_metric[:, None], 0)
-    return Axes(directions, jnp.where(known, strengths**2, 1), -matmul(local.gradient, directions))
+    return Axes(
+        directions, jnp.where(known, strengths**2, 1), -small_apply(directions.T, local.gradient)
+    )
 
 
 def _plan(origin: Visit, radius: Array, region: Region) -> tuple[Array, Array, Array]:
@@ -185,6 +214,8 @@ def _plan(origin: Visit, radius: Array, region: Region) -> tuple[Array, Array, A
     """
     point, damping = origin.point, _damping(origin.axes, radius)
     step = origin.axes.step(damping)
+    if region.lower is None:
+        return point + step, origin.local.gain(point + step - point), damping > 0
     wall = jnp.where(step > 0, region.upper, region.lower)
     room = jnp.where(step == 0, jnp.inf, (wall - point) / nonzero(step))
     share = jnp.minimum(jnp.min(room), 1)
@@ -199,11 +230,15 @@ def _damping(axes: Axes, radius: Array) -> Array:
 
     def improve(_: Array, damping: Array) -> Array:
         step = axes.pull / (axes.curvatures + damping)
-        length = jnp.linalg.norm(step)
-        slope = jnp.sum((step / nonzero(length)) ** 2 / (axes.curvatures + damping))
+        length = _length(step)
+        slope = total((step / nonzero(length)) ** 2 / (axes.curvatures + damping))
         return damping + jnp.maximum(length / nonzero(radius) - 1, 0) / nonzero(slope)
 
     return lax.fori_loop(0, 6, improve, jnp.zeros_like(radius))
+
+
+def _length(vectors: Array, axis: int | None = None) -> Array:
+    return jnp.sqrt(total(vectors * vectors, axis))
 
 
 class Inverse(NamedTuple):
@@ -224,11 +259,11 @@ class Inverse(NamedTuple):
 def invert(root: Array, free: Array) -> Inverse:
     """For a curvature `root rootᵀ` (d, d), over the parameters that are `free`."""
     root = jnp.where(free[:, None], root, 0)
-    norms = nonzero(jnp.linalg.norm(root, axis=1))
+    norms = nonzero(_length(root, axis=1))
     axes, strengths = singular_axes(root / norms[:, None])
     known = strengths > 32 * epsilon(norms) * strengths[0]
     open_axes = jnp.where(known[None, :], 0, axes)
-    is_open = free & (jnp.linalg.norm(open_axes, axis=1) > epsilon(norms) ** 0.4)
+    is_open = free & (_length(open_axes, axis=1) > epsilon(norms) ** 0.4)
     strengths = jnp.where(known, strengths, 1)
     return Inverse(
         jnp.where(known[None, :] & free[:, None], axes / strengths[None, :], 0) / norms[:, None],

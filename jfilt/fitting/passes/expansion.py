@@ -1,170 +1,104 @@
 """The data's negative log-likelihood about a point, to second order, summed a block at a time."""
 
-import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh
+from jax import Array, lax
 
-from jfilt.core.arguments.covariance import variances
-from jfilt.core.arguments.inputs import Batch, PyTree
-from jfilt.core.models.likelihoods import Likelihood, StudentT
-from jfilt.core.models.regression import Predict, Regression, Rows
+from jfilt.core.arguments.inputs import slice_rows
 from jfilt.core.running.devices import Devices
-from jfilt.core.updates.conditioning import decorrelate
-from jfilt.fitting.passes.source import Block
-from jfilt.kernels.linalg import epsilon, matmul, sample_root, triangular_root
+from jfilt.fitting.passes.problem import Problem
+from jfilt.fitting.passes.readings import Place, Sums, read
+from jfilt.fitting.passes.source import Block, Data
+from jfilt.kernels.cholesky import factor
+from jfilt.kernels.linalg import diagonal, matmul, small_matmul, triangular_root
 from jfilt.kernels.total import Total
 
+C = TypeVar("C")
 NO_ROW = np.iinfo(np.int32).max
-_BLOCK_ENTRIES = 2**19  # of a block's Jacobian, few enough to stay in cache
-
-
-class Sums(NamedTuple):
-    """Sums over rows. With whitened residuals r and Jacobian H, `gradient` is -Hᵀr.
-
-    Attributes:
-        earlier_cost: The cost under the scale of Student-t noise before its latest change.
-        scale_sums: Σ w e² and Σ w under that noise, whose ratio is a better squared scale.
-        size: Σ (whitened prediction)², to judge rounding by.
-        rows: Those that were observed, at least in part; `entries` counts their entries.
-        noise_var: The mean over a row's entries, summed over the observed rows.
-    """
-
-    cost: Array
-    earlier_cost: Array
-    gradient: Array
-    scale_sums: Array
-    size: Array
-    rows: Array
-    entries: Array
-    noise_var: Array
 
 
 class Expansion(NamedTuple):
-    """`root` is a root of HᵀH. `reach` has each parameter's largest effect on a prediction."""
+    """With the `Readings` H and r, `root` is a root of HᵀH, and the gradient is -Hᵀr."""
 
-    totals: tuple[Total, ...]  # the `Sums`, compensated as float32 would drift
+    totals: Total  # the gradient and then the `Sums`, compensated as float32 would drift
     root: Array
     reach: Array
     length: Array
     first_broken: Array
 
     @property
-    def sums(self) -> Sums:
-        return Sums(*(total.value for total in self.totals))
+    def gradient(self) -> Array:
+        return self.totals.value[: len(self.root)]
+
+    def sums(self, problem: Problem) -> Sums:
+        return named(problem, self.totals.value[len(self.root) :])
 
     @classmethod
-    def empty(cls, size: int, dtype: np.dtype) -> "Expansion":
-        shapes = {"gradient": size, "scale_sums": 2}
-        zeros = [np.zeros(shapes.get(name, ()), dtype) for name in Sums._fields]
-        totals = tuple(Total(zero, zero) for zero in zeros)  # type: ignore[arg-type]
-        root, reach = np.zeros((size, size), dtype), np.zeros(size, dtype)
-        return jax.tree.map(jnp.asarray, cls(totals, root, reach, np.int32(0), np.int32(NO_ROW)))  # type: ignore[arg-type]
+    def empty(cls, problem: Problem) -> "Expansion":
+        size, dtype = len(problem.start), problem.start.dtype
+        zeros = jnp.zeros(size + len(jax.tree.leaves(Sums.zero(problem))), dtype)
+        root, reach = jnp.zeros((size, size), dtype), jnp.zeros(size + 1, dtype)
+        return cls(Total(zeros, zeros), root, reach, jnp.int32(0), jnp.int32(NO_ROW))
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Model:
-    """What a block's expansion depends on. As a pytree, it lets later fits reuse compilations."""
-
-    like: PyTree
-    noise_var: PyTree
-    likelihood: Likelihood | None
-    predict: Predict = dataclasses.field(metadata={"static": True})
-    mesh: Mesh | None = dataclasses.field(metadata={"static": True})
-
-    def rows(self, data: PyTree) -> Rows:
-        return Regression(self.predict, self.noise_var, self.likelihood).rows(
-            self.like, Batch(data)
-        )
-
-    def block_size(self, data: PyTree) -> int:
-        size = sum(leaf.size for leaf in jax.tree.leaves(self.like))
-        readings = _encoded.eval_shape(self, jax.tree.map(_one_row, data)).size
-        fitting = max(_BLOCK_ENTRIES // (size * readings), 4 * size // readings, 32)
-        return int(min(2 ** (fitting.bit_length() - 1), 8192))
+def named(problem: Problem, sums: Array) -> Sums:
+    return jax.tree.unflatten(jax.tree.structure(Sums.zero(problem)), list(sums))
 
 
-@jax.jit
-def _encoded(model: Model, data: PyTree) -> Array:
-    return model.rows(data).ys
-
-
-def _one_row(leaf: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((1, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
-
-
-@jax.jit
 def add_block(
-    model: Model, point: Array, earlier_noise_var: PyTree, so_far: Expansion, block: Block
+    problem: Problem, place: Place, so_far: Expansion, data: Data, real: Array
 ) -> Expansion:
-    """`so_far` with one more block. Each device expands its share, and their roots are merged."""
-    devices, size = Devices(model.mesh), len(jax.tree.leaves(block.rows)[0])
+    """`so_far` with the rows that are `real`. Each device expands its share."""
+    devices = Devices(problem.layout.mesh)
 
-    def share(data: PyTree, index: Array, shared: Any) -> Any:
-        model, earlier, point, count = shared
-        rows, before = model.rows(data), dataclasses.replace(model, noise_var=earlier).rows(data)
-        real = (index < count).reshape(-1, *[1] * (rows.ys.ndim - 1))
-        rows = rows._replace(ys=jnp.where(real, rows.ys, jnp.nan))
-        sums, root, reach, broken = _expand(rows, before, point)
-        first = jnp.min(jnp.where(broken, index, NO_ROW))
-        return jax.tree.map(lambda leaf: leaf[None], (sums, root, reach, first))
+    def share(data: Data, real: Array, index: Array, shared: Any) -> Any:
+        numbers, place = shared
+        found = read(numbers.using((problem.predict, problem.regularizer)), place, data, real)
+        totals = jnp.concatenate([-matmul(found.residuals, found.slopes), found.sums])
+        first = jnp.min(jnp.where(found.broken, index, NO_ROW))
+        if devices.mesh is not None:  # a root is less to send than the slopes
+            found = found._replace(slopes=_joined(jnp.zeros_like(so_far.root), found.slopes).T)
+        return totals[None], found.slopes, found.reach[None], first[None]
 
-    shares = devices.on_shares(share, 0, 0, None)(
-        block.rows,
-        jnp.arange(size, dtype=jnp.int32),
-        (model, earlier_noise_var, point, block.length),
-    )
-    sums, roots, reach, first = devices.whole(shares)
-    first = jnp.where(jnp.min(first) == NO_ROW, NO_ROW, so_far.length + jnp.min(first))
+    skipped = jnp.argmax(real).astype(jnp.int32)
+    index = so_far.length - skipped + jnp.arange(len(real), dtype=jnp.int32)
+    shared = problem.using((None, None)), place
+    shares = devices.on_shares(share, 0, 0, 0, None)(data, real, index, shared)
+    totals, slopes, reach, first = devices.whole(shares)
     return Expansion(
-        tuple(t.add(jnp.sum(s, axis=0)) for t, s in zip(so_far.totals, sums, strict=True)),
-        triangular_root(jnp.hstack([so_far.root, roots.swapaxes(0, 1).reshape(len(point), -1)])),
+        so_far.totals.add(jnp.sum(totals, axis=0)),
+        _joined(so_far.root, slopes),
         jnp.maximum(so_far.reach, jnp.max(reach, axis=0)),
-        so_far.length + block.length,
-        jnp.minimum(so_far.first_broken, first),
+        so_far.length + jnp.sum(real, dtype=jnp.int32),
+        jnp.minimum(so_far.first_broken, jnp.min(first)),
     )
 
 
-def _expand(rows: Rows, before: Rows, point: Array) -> tuple[Sums, Array, Array, Array]:
-    predicted, jacobian = rows.tangents(point)
-    ys, noise = rows.ys.reshape(predicted.shape), rows.noise.over(rows.ys[0])
-    observed, reach = ~jnp.isnan(ys), jnp.zeros_like(point)
-    if rows.likelihood is None:
-        readings = jax.vmap(decorrelate, (0, 0, 0, None))(jacobian, ys - predicted, observed, noise)
-        slopes, residuals = jax.vmap(lambda one: one.masked().standardized())(readings)
-        costs = earlier = jnp.sum(residuals**2, axis=1) / 2
-        sizes = predicted**2 / variances(noise)[None, :]
-    else:
-
-        def whitened(y: Array, eta: Array, slopes: Array) -> tuple[Array, ...]:
-            row = rows.row(y)
-            costs = -row.log_density(eta), -before.row(y).log_density(eta)
-            return *row.whitened(eta, slopes), row.whitened(eta, eta[:, None])[0][:, 0] ** 2, *costs
-
-        slopes, residuals, sizes, costs, earlier = jax.vmap(whitened)(ys, predicted, jacobian)
-        reach = jnp.max(jnp.where(observed[..., None], jnp.abs(jacobian), 0), axis=(0, 1))
-    broken = ~jnp.isfinite(costs) | jnp.any(jnp.isinf(ys), axis=1)
-    slopes, count = slopes.reshape(-1, len(point)), jnp.sum(rows.observed(), dtype=point.dtype)
-    sums = Sums(
-        cost=jnp.sum(costs),
-        earlier_cost=jnp.sum(earlier),
-        gradient=-matmul(residuals.ravel(), slopes),
-        scale_sums=_scale_sums(rows.likelihood, ys - predicted, noise),
-        size=jnp.sum(jnp.where(observed, sizes, 0)),
-        rows=count,
-        entries=jnp.sum(observed, dtype=point.dtype),
-        noise_var=count * jnp.mean(variances(noise)),
+def _joined(root: Array, slopes: Array) -> Array:
+    """A root of `root rootᵀ + slopesᵀ slopes`, from that product where it is accurate."""
+    product = small_matmul(root, root.T) + matmul(slopes.T, slopes)
+    idle = (diagonal(product) == 0)[:, None]  # a fixed parameter should not force the slow way
+    product = jnp.where(idle & np.eye(len(root), dtype=bool), 1, product)
+    return jnp.where(
+        idle, 0, factor(product, lambda: triangular_root(jnp.hstack([root, slopes.T])))
     )
-    return sums, sample_root(slopes.T, epsilon(point) ** (1 / 3)), reach, broken
 
 
-def _scale_sums(likelihood: Likelihood | None, residuals: Array, noise: Array) -> Array:
-    if not isinstance(likelihood, StudentT):
-        return jnp.zeros(2, residuals.dtype)
-    weights = likelihood.precision(residuals, noise[None, :]) * noise[None, :]
-    return jnp.stack([jnp.nansum(weights * residuals**2), jnp.nansum(weights)])
+def fold(absorb: Callable[[C, Data, Array], C], carry: C, rows: Block, size: int) -> C:
+    """One pass over arrays, in blocks of `size`. The last overlaps, rather than overrun."""
+    room = len(rows.data.ys)
+    if room <= size:
+        return absorb(carry, rows.data, jnp.arange(room, dtype=jnp.int32) < rows.length)
+
+    def one(number: Array, carry: C) -> C:
+        begin = jnp.asarray(number, jnp.int32) * size
+        start = jnp.minimum(begin, room - size)
+        index = start + jnp.arange(size, dtype=jnp.int32)
+        real = (index >= begin) & (index < rows.length)
+        return absorb(carry, slice_rows(rows.data, start, size), real)
+
+    return lax.fori_loop(0, (rows.length + size - 1) // size, one, carry)

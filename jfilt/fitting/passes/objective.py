@@ -1,116 +1,162 @@
 """What `fit` minimises: the data's cost, the prior's and the regularizer's.
 
-The search is over z. That is the parameters themselves or, with a prior, their distance from its
-mean in its own units, so that a prior may be singular.
+The search is over z: the parameters in their `units` or, if the prior has a basis, their distance
+from its mean along that. An unknown variance only scales the data's cost, so that is summed with
+a variance of 1, and the prior's cost is scaled instead.
 """
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import scalar_valued
-from jfilt.core.states.state import flatten, unflattener
-from jfilt.fitting.passes.expansion import Expansion
-from jfilt.kernels.linalg import convex_root, epsilon, matmul, nonzero
-
-
-class Quadratic(NamedTuple):
-    """The objective's gradient in z, and a root (d, k) of its curvature."""
-
-    gradient: Array
-    root: Array
+from jfilt.fitting.passes.expansion import NO_ROW, Expansion
+from jfilt.fitting.passes.problem import Problem
+from jfilt.fitting.passes.readings import Place, Sums
+from jfilt.kernels.folds import total
+from jfilt.kernels.levenberg_marquardt import Local, Region, invert
+from jfilt.kernels.linalg import (
+    convex_root,
+    epsilon,
+    matmul,
+    nonzero,
+    safe_sqrt,
+    singular_axes,
+    triangular_root,
+)
 
 
 class Visit(NamedTuple):
-    """A point, and the data's expansion there. `scale_var` is that of Student-t noise."""
+    """A point, and the data's expansion there in `y_unit`. `variance` is that of its residuals."""
 
     z: Array
     data: Expansion
-    scale_var: Array
+    y_unit: Array
+    variance: Array
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Objective:
-    """`estimates` says what noise is unknown: "variance" (Gaussian), "scale" (Student-t) or "".
-
-    An unknown variance only scales the data's cost, so that is summed with a variance of 1 and
-    the prior's cost is scaled instead.
-    """
-
-    start: PyTree
-    prior_root: Array | None
-    regularizer: Callable[[Any], Any] | None = dataclasses.field(metadata={"static": True})
-    estimates: str = dataclasses.field(metadata={"static": True})
-    has_link: bool = dataclasses.field(metadata={"static": True})
+class Objective(NamedTuple):
+    problem: Problem
+    units: Array
 
     def first_z(self) -> Array:
-        return flatten(self.start) * (self.prior_root is None)
+        start = self.problem.start
+        return start / self.units if self.problem.basis is None else jnp.zeros_like(start)
 
     def params(self, z: Array) -> Array:
-        return z if self.prior_root is None else flatten(self.start) + self.from_z(z)
+        return self.from_z(z) + (0 if self.problem.basis is None else self.problem.start)
 
     def from_z(self, changes: Array) -> Array:
-        return changes if self.prior_root is None else matmul(self.prior_root, changes)
+        if self.problem.basis is None:
+            return changes * self.units.reshape(-1, *[1] * (changes.ndim - 1))
+        return matmul(self.problem.basis, changes)
 
     def to_z(self, slopes: Array) -> Array:
-        return slopes if self.prior_root is None else matmul(self.prior_root.T, slopes)
+        return slopes if self.problem.basis is None else matmul(self.problem.basis.T, slopes)
 
-    def freedom(self, at: Visit) -> Array:
-        """Observed entries, less the parameters that are free."""
-        if self.prior_root is None:
-            return at.data.sums.entries - len(at.z)
-        return at.data.sums.entries - jnp.sum(
-            jnp.any(self.prior_root != 0, axis=0), dtype=at.z.dtype
-        )
+    def place(self, z: Array, y_unit: Array, earlier_y_unit: Array) -> Place:
+        return Place(self.params(z), self.units, y_unit, earlier_y_unit)
 
-    def unit(self, at: Visit) -> Array:
-        """The variance of the whitened residuals."""
-        if self.estimates != "variance":
-            return jnp.ones_like(at.scale_var)
-        return 2 * at.data.sums.cost / jnp.maximum(self.freedom(at), 1)
+    @property
+    def region(self) -> Region:
+        zeros, problem = jnp.zeros_like(self.units), self.problem
+        if problem.basis is not None:
+            side = jnp.where(jnp.any(problem.basis != 0, axis=0), jnp.inf, zeros)
+            return Region(-side, side, zeros)
+        if problem.box is None:
+            return Region(None, None, zeros)
+        return Region(problem.box[0] / self.units, problem.box[1] / self.units, zeros)
 
-    def next_scale_var(self, at: Visit) -> Array:
-        if self.estimates != "scale":
-            return at.scale_var
-        squares, weights = at.data.sums.scale_sums
+    def visit(self, z: Array, data: Expansion, y_unit: Array) -> Visit:
+        if not self.problem.learns_variance:
+            return Visit(z, data, y_unit, jnp.ones_like(y_unit))
+        sums, free = data.sums(self.problem), self.region.inside(z)
+        variance = variance_of(sums, total(free.astype(z.dtype)))
+        if self.problem.prior is not None:
+            variance = self._variance_under_prior(sums, self.to_z(data.root), free, variance)
+        return Visit(z, data, y_unit, variance)
+
+    def next_y_unit(self, at: Visit) -> Array:
+        if not self.problem.learns_scale:
+            return at.y_unit
+        sums = at.data.sums(self.problem)
         # If most rows fit exactly the likelihood has no maximum, so stop at rounding.
-        least = epsilon(squares) ** 2 * at.scale_var * at.data.sums.size / nonzero(weights)
-        better = jnp.maximum(squares / nonzero(weights), least)
-        return jnp.where(better > 0, better, at.scale_var)
+        squares = jnp.maximum(sums.squares, epsilon(at.z) ** 2 * sums.size)
+        return at.y_unit * jnp.where(squares > 0, jnp.sqrt(squares / nonzero(sums.weights)), 1)
 
-    def penalty(self, z: Array, at: Visit) -> Array:
-        """The prior's and the regularizer's cost at z, weighted as they are at `at`."""
-        prior = jnp.zeros_like(at.scale_var) if self.prior_root is None else matmul(z, z) / 2
-        return self.unit(at) * prior + self._regularized(z, at)
+    def penalty(self, z: Array, sums: Sums, y_unit: Array, variance: Array) -> Array:
+        """The prior's and the regularizer's cost."""
+        cost = self._regularized(z, sums, y_unit)
+        if self.problem.prior is None:
+            return cost
+        return cost + variance * jnp.sum(matmul(z - self.first_z(), self.prior_root) ** 2) / 2
 
-    def quadratic(self, at: Visit) -> Quadratic:
-        roots = [self.to_z(at.data.root)]
-        if self.prior_root is not None:
-            roots.append(jnp.sqrt(self.unit(at)) * jnp.eye(len(at.z), dtype=at.z.dtype))
-        if self.regularizer is not None:
-            roots.append(convex_root(jax.hessian(self._regularized)(at.z, at)))
-        gradient = self.to_z(at.data.sums.gradient) + jax.grad(self.penalty)(at.z, at)
-        return Quadratic(gradient, jnp.hstack(roots))
+    def penalty_curvature(self, z: Array, sums: Sums, y_unit: Array, variance: Array) -> Array:
+        root = self._penalty_root(z, sums, y_unit, variance)
+        return matmul(root, root.T)
 
-    def rounding(self, at: Visit) -> Array:
-        """A generous bound on the rounding error of the cost."""
-        sums, eps = at.data.sums, epsilon(at.z)
-        size = sums.size + matmul(self.params(at.z) ** 2, jnp.sum(at.data.root**2, axis=1))
-        cost = jnp.abs(sums.cost) + jnp.abs(self.penalty(at.z, at))
-        if self.has_link or self.estimates == "scale":
+    def _penalty_root(self, z: Array, sums: Sums, y_unit: Array, variance: Array) -> Array:
+        roots = []
+        if self.problem.prior is not None:
+            roots.append(safe_sqrt(variance) * self.prior_root)
+        if self.problem.regularizer is not None:
+            roots.append(convex_root(jax.hessian(self._regularized)(z, sums, y_unit)))
+        return jnp.hstack(roots)
+
+    def local(self, at: Visit) -> Local:
+        problem, sums = self.problem, at.data.sums(self.problem)
+        gradient, root = self.to_z(at.data.gradient), self.to_z(at.data.root)
+        penalty = jnp.zeros_like(sums.cost)
+        if problem.prior is not None or problem.regularizer is not None:
+            weighted = at.z, sums, at.y_unit, at.variance
+            penalty, slope = jax.value_and_grad(self.penalty)(*weighted)
+            root = triangular_root(jnp.hstack([root, self._penalty_root(*weighted)]))
+            gradient += slope
+        cost = jnp.where(at.data.first_broken == NO_ROW, sums.cost + penalty, jnp.inf)
+        moved = root * at.z[:, None]
+        if problem.basis is not None:
+            moved = at.data.root * self.params(at.z)[:, None]
+        return Local(cost, gradient, root, self._rounding(sums, penalty, total(moved**2)))
+
+    @property
+    def prior_root(self) -> Array:
+        """A root of the prior's curvature in z."""
+        assert self.problem.prior is not None
+        return self.problem.prior.weights * self.units[:, None]
+
+    def _rounding(self, sums: Sums, penalty: Array, moved: Array) -> Array:
+        """A generous bound on the cost's rounding error, with that of the parameters."""
+        eps, size = epsilon(penalty), sums.size + moved
+        cost = jnp.abs(sums.cost) + jnp.abs(penalty)
+        if self.problem.likelihood is not None:
             cost += sums.entries  # log-densities of either sign may cancel
-        terms = cost + jnp.sqrt(cost) * jnp.sqrt(size) + eps * size + self.has_link * sums.size
-        return 8 * eps * terms
+        terms = cost + jnp.sqrt(cost) * jnp.sqrt(size) + eps * size
+        return 8 * eps * (terms + sums.size if self.problem.has_link else terms)
 
-    def _regularized(self, z: Array, at: Visit) -> Array:
-        if self.regularizer is None:
-            return jnp.zeros_like(at.scale_var)
-        params, sums = unflattener(self.start)(self.params(z)), at.data.sums
-        value = scalar_valued(self.regularizer, "regularizer")(params).astype(z.dtype)
-        return sums.rows * (sums.rows / nonzero(sums.noise_var)) * value
+    def _regularized(self, z: Array, sums: Sums, y_unit: Array) -> Array:
+        if self.problem.regularizer is None:
+            return jnp.zeros_like(y_unit)
+        params = self.problem.layout.form.unflatten(self.params(z))
+        value = scalar_valued(self.problem.regularizer, "regularizer")(params).astype(z.dtype)
+        return sums.rows * (sums.rows / nonzero(sums.noise_var)) * (value / y_unit / y_unit)
+
+    def _variance_under_prior(self, sums: Sums, root: Array, free: Array, guess: Array) -> Array:
+        """Each direction uses up as much of an entry as the data's share in determining it.
+
+        See MacKay, "Bayesian interpolation". The shares depend on the variance in turn.
+        """
+        both = triangular_root(jnp.hstack([root, jnp.sqrt(guess) * self.prior_root]))
+        shares = jnp.minimum(singular_axes(matmul(invert(both, free).root.T, root))[1] ** 2, 1)
+
+        def better(_: Array, variance: Array) -> Array:
+            whole = shares + (1 - shares) * (variance / nonzero(guess))
+            return variance_of(sums, jnp.sum(shares / nonzero(whole)))
+
+        return lax.fori_loop(0, 50, better, guess)
+
+
+def variance_of(sums: Sums, used: Array) -> Array:
+    """Of residuals, from which parameters have `used` up so many entries."""
+    return 2 * sums.cost / jnp.maximum(sums.entries - used, 1)

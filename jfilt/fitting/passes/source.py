@@ -3,106 +3,205 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jfilt.core.arguments.inputs import Batch, PyTree, Shape, as_data, count_rows, is_traced
+from jfilt.core.arguments.inputs import (
+    Batch,
+    PyTree,
+    Shape,
+    as_data,
+    count_rows,
+    is_traced,
+    split_pair,
+)
 from jfilt.core.running.chunks import Piece, checked, cut, regrouped
 
-C = TypeVar("C")
 _ALIGNMENT = 64
+_BLOCK_ENTRIES = 2**19  # of a block's Jacobian, few enough to stay in cache
+_LONGEST_BLOCK = 8192
+SHORT_BLOCK = 128
+_SHORT_BYTES = 2**18
+
+
+class Data(NamedTuple):
+    """`xs` and `sigma` may be `None`. A complex y has its two parts along a last axis."""
+
+    xs: PyTree
+    ys: Any
+    sigma: Any
 
 
 class Block(NamedTuple):
-    """Rows, of which the first `length` are real and the rest repeat the last of those."""
+    """Rows, of which the first `length` are real."""
 
-    rows: PyTree
-    length: Array | np.int32
+    data: Data
+    length: Any
+
+
+def in_parts(values: Any) -> Any:
+    """Complex numbers as pairs of real ones, and anything else as it is."""
+    if not jnp.issubdtype(getattr(values, "dtype", float), jnp.complexfloating):
+        return values
+    xp: Any = jnp if isinstance(values, jax.Array) else np
+    return xp.where(xp.isnan(values)[..., None], np.nan, xp.stack([values.real, values.imag], -1))
+
+
+def as_arrays(data: Any, sigma: Any, name: str = "data") -> Data:
+    """From y, (x, y) or (x, y, sigma)."""
+    if isinstance(data, tuple) and len(data) == 3:
+        if sigma is not None:
+            raise ValueError(f"sigma is given twice: as an option, and third in {name}")
+        data, sigma = data[:2], data[2]
+    xs, ys = split_pair(data)
+    is_complex = _is_complex(ys)
+    xs, ys = as_data((xs, in_parts(_unlisted(ys)) if is_complex else ys), name)
+    if xs is None and isinstance(ys, tuple) and len(ys) == 2:  # a list of pairs
+        xs, ys = ys
+    if not isinstance(ys, np.ndarray | jax.Array):
+        raise TypeError(
+            f"{name} must be an array y or a tuple (x, y) whose y is an array; got the structure "
+            f"{jax.tree.structure(ys)} for y"
+        )
+    return Data(xs, ys, None if sigma is None else _as_sigma(sigma, ys, is_complex))
+
+
+def _is_complex(ys: Any) -> bool:
+    if isinstance(ys, list):
+        return any(map(_is_complex, ys))
+    return isinstance(ys, complex) or getattr(getattr(ys, "dtype", None), "kind", "") == "c"
+
+
+def _unlisted(values: Any) -> Any:
+    return jnp.asarray(values) if is_traced(values) else np.asarray(values)
+
+
+def _as_sigma(given: Any, ys: Any, is_complex: bool) -> Any:
+    sigma, shape = as_data(given, "sigma"), ys.shape[:-1] if is_complex else ys.shape
+    if getattr(sigma, "shape", None) not in ((), shape):
+        found = jax.tree.map(np.shape, sigma)
+        raise ValueError(f"sigma must be a number or have the shape of y, {shape}; got {found}")
+    xp: Any = jnp if is_traced(sigma) else np
+    sigma = xp.broadcast_to(sigma[..., None] if is_complex else sigma, ys.shape)
+    if not is_traced(sigma):
+        # Where y is missing, or may be, so may its sigma be.
+        excused = np.isnan(sigma if is_traced(ys) else ys)
+        if (bad := ~(excused | ((sigma > 0) & (sigma < np.inf)))).any():
+            raise ValueError(f"sigma must be positive and finite, got {sigma[bad][0]}")
+    return sigma
+
+
+def block_size(data: Data, parameters: int) -> int:
+    readings = max(math.prod(data.ys.shape[1:]), 1)
+    fitting = max(_BLOCK_ENTRIES // (parameters * readings), 4 * parameters // readings, 32)
+    return min(2 ** (fitting.bit_length() - 1), _LONGEST_BLOCK)
+
+
+def padded(data: Data, rows: int, size: int) -> Block | None:
+    """Short data in room whose length does not depend on theirs; `None` if they are long."""
+    leaves, structure = jax.tree.flatten(data)
+    row_bytes = max(sum(8 * leaf.size for leaf in leaves) // rows, 1)
+    room = max(_SHORT_BYTES // row_bytes // size, 1) * size
+    if rows > room or not all(map(_is_at_hand, leaves)):
+        return None
+    end = -(-rows // size) * size
+
+    def pad(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        buffer = _aligned((room, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
+        buffer[:rows], buffer[rows:end] = leaf, leaf[-1]
+        return buffer
+
+    with np.errstate(over="ignore"):
+        return Block(jax.tree.unflatten(structure, map(pad, leaves)), np.int32(rows))
+
+
+def repeated_to(data: Data, multiple: int) -> Data:
+    """With the last row repeated, up to a multiple of rows."""
+    rows = len(data.ys)
+    index = np.minimum(np.arange(rows + -rows % multiple), rows - 1)
+    return jax.tree.map(lambda leaf: leaf[index], data)
+
+
+def _is_at_hand(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray):
+        return True
+    return leaf.is_fully_addressable and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def check_rereadable(data: Any) -> None:
+    if isinstance(data, Iterator | Batch):
+        raise TypeError(
+            "data must be (x, y), or a function that returns a new iterable of chunks each "
+            f"time, as fit makes several passes; got {type(data).__name__}"
+        )
+
+
+def check_count(rows: int) -> int:
+    if not 0 < rows < 2**31:
+        raise ValueError(f"data must have from 1 to 2**31 - 1 rows, got {rows}")
+    return rows
 
 
 class Source:
-    """`block_size(rows)` gives the length of a block of such rows."""
+    """Data that the host hands over block by block. `sigma` is that of all a stream's rows."""
 
-    def __init__(self, data: Any, block_size: Callable[[PyTree], int], multiple: int) -> None:
-        if isinstance(data, Iterator | Batch):
-            raise TypeError(
-                "data must be (x, y), or a function that returns a new iterable of chunks each "
-                f"time, as fit makes several passes; got {type(data).__name__}"
-            )
-        self.data = data if callable(data) else as_data(data, "data")
-        self.block_size, self.multiple = block_size, multiple
-        self.rows = None if callable(data) else count_rows(self.data, "data")
-        self.size: int | None = None
-        self.traced = False  # whether passes are loops of JAX, which a caller can transform
+    def __init__(
+        self, data: Data | Callable[[], Any], sigma: Any, parameters: int, devices: int
+    ) -> None:
+        self.data, self.parameters, self.devices = data, parameters, devices
+        self.sigma = None if sigma is None else np.asarray(as_data(sigma, "sigma"))
+        self.rows = None if callable(data) else count_rows(data, "data")
+        self.size = 0
 
-    def fold(self, absorb: Callable[[C, Block], C], carry: C) -> C:
-        """One pass."""
-        if self.traced or is_traced((carry, self.data)):
-            return self._scanned(absorb, carry)
-        start, seen, stages = carry, 0, itertools.cycle([_Stage(), _Stage()])
+    def __iter__(self) -> Iterator[Block]:
+        """One pass. A block lasts until the next but one is asked for."""
+        seen, stages = 0, itertools.cycle([_Stage(), _Stage()])
         for data, count in self._pieces():
-            block = Block(next(stages).filled(data, count, self._size(data)), np.int32(count))
-            before, carry = jax.tree.leaves(carry)[0], absorb(carry, block)
-            if is_traced(carry):  # `absorb` holds tracers
-                return self._scanned(absorb, start)
-            before.block_until_ready()  # stay one block ahead of the device, and no more
+            yield Block(next(stages).filled(data, count, self.size), np.int32(count))
             seen += count
-        self._check_count(seen)
-        return carry
-
-    @property
-    def blocks(self) -> int:
-        """Their number, once a pass has been made."""
-        return -(-(self.rows or 0) // (self.size or 1))
-
-    def _size(self, rows: PyTree) -> int:
-        if self.size is None:
-            size = self.block_size(rows)
-            if self.rows is not None:  # few sizes, so that few compilations serve all short data
-                size = min(size, max(32, 2 ** (-(-self.rows // self.multiple) - 1).bit_length()))
-            self.size = size * self.multiple
-        return self.size
-
-    def _pieces(self) -> Iterator[Piece]:
-        if not callable(self.data):
-            return cut(self.data, self.rows, self._size(self.data)) if self.rows else iter(())
-        stream = self.data()
-        if not isinstance(stream, Iterable):
-            raise TypeError(
-                f"data() must return an iterable of chunks, got {type(stream).__name__}"
-            )
-        chunks = checked(stream)
-        if (first := next(chunks, None)) is None:
-            return iter(())
-        return regrouped(itertools.chain(iter([first]), chunks), self._size(first[0]))
-
-    def _scanned(self, absorb: Callable[[C, Block], C], carry: C) -> C:
-        if callable(self.data):
-            raise TypeError("under jit or vmap, data must be arrays and not a function")
-        self.traced, rows = True, self.rows or 0
-        self._check_count(rows)
-        size = self._size(self.data)
-
-        def one(carry: C, start: Array) -> tuple[C, None]:
-            index = start + jnp.arange(size, dtype=jnp.int32)
-            block = jax.tree.map(lambda a: jnp.asarray(a).at[index].get(mode="clip"), self.data)
-            return absorb(carry, Block(block, jnp.minimum(size, rows - start))), None
-
-        return lax.scan(one, carry, jnp.arange(0, rows, size, dtype=jnp.int32))[0]
-
-    def _check_count(self, seen: int) -> None:
         if self.rows not in (None, seen):
             raise ValueError(
                 f"data() must give the same rows on each pass, but gave {self.rows} and then "
                 f"{seen}. Let it return a new iterable each time."
             )
-        if not 0 < seen < 2**31:
-            raise ValueError(f"data must have from 1 to 2**31 - 1 rows, got {seen}")
-        self.rows = seen
+        self.rows = check_count(seen)
+
+    @property
+    def blocks(self) -> int:
+        """Their number, once a pass has been made."""
+        return -(-(self.rows or 0) // self.size)
+
+    def _pieces(self) -> Iterator[Piece]:
+        if not callable(self.data):
+            return cut(self.data, self.rows or 0, self._size(self.data))
+        stream = self.data()
+        if not isinstance(stream, Iterable):
+            raise TypeError(
+                f"data() must return an iterable of chunks, got {type(stream).__name__}"
+            )
+        chunks = checked(self._with_sigma(stream))
+        if (first := next(chunks, None)) is None:
+            return iter(())
+        return regrouped(itertools.chain(iter([first]), chunks), self._size(first[0]))
+
+    def _with_sigma(self, stream: Iterable[Any]) -> Iterator[Data]:
+        seen, is_sliced = 0, self.sigma is not None and self.sigma.ndim > 0
+        for index, chunk in enumerate(stream):
+            name, sigma = f"chunks[{index}]", self.sigma
+            if sigma is not None and is_sliced:
+                before, seen = seen, seen + count_rows(as_arrays(chunk, None, name), name)
+                sigma = sigma[before:seen]
+            yield as_arrays(chunk, sigma, name)
+        if self.sigma is not None and is_sliced and 0 < seen < len(self.sigma):
+            raise ValueError(f"sigma must have {seen} rows, as y has; got {len(self.sigma)}")
+
+    def _size(self, data: Data) -> int:
+        self.size = self.size or block_size(data, self.parameters) * self.devices
+        return self.size
 
 
 class _Stage:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.fitting.passes.expansion import Expansion, Model, add_block
+from jfilt.fitting.passes.expansion import Expansion, add_block
 from jfilt.fitting.passes.objective import Objective
+from jfilt.fitting.passes.problem import Problem
+from jfilt.fitting.passes.search import Plan, Round, is_sound
 from jfilt.fitting.passes.source import Block
-from jfilt.fitting.passes.trust_region import Search
 from jfilt.kernels.control import select
 from jfilt.kernels.linalg import matmul, nonzero
 
@@ -33,36 +34,42 @@ class Filtered(NamedTuple):
         return cls(z, jnp.zeros((len(z), len(z)), z.dtype), jnp.zeros((), z.dtype))
 
 
-@jax.jit
 def filter_block(
-    model: Model, objective: Objective, metric: Array, blocks: int, now: Filtered, block: Block
+    problem: Problem, plan: Plan, cold: Round, blocks: Array, now: Filtered, block: Block
 ) -> Filtered:
-    def expand(z: Array) -> Expansion:
-        nothing = Expansion.empty(len(z), z.dtype)
-        return add_block(model, objective.params(z), model.noise_var, nothing, block)
+    objective, y_unit = Objective(problem, plan.units), cold.best.y_unit
+    real, region = jnp.arange(len(block.data.ys), dtype=jnp.int32) < block.length, objective.region
 
-    here, metric = expand(now.z), nonzero(metric)
+    def expand(z: Array) -> Expansion:
+        place = objective.place(region.clip(z), y_unit, y_unit)
+        return add_block(problem, place, Expansion.empty(problem), block.data, real)
+
+    here, metric = expand(now.z), nonzero(cold.search.best.metric)
     # The first blocks were linearised far from the answer, so they fade.
     past = now.information * (now.blocks / (now.blocks + 1))
     root = objective.to_z(here.root) / metric[:, None]
     information = past + matmul(root, root.T)
     damping = _DAMPING / blocks * jnp.eye(len(metric), dtype=metric.dtype)
-    step = -jnp.linalg.solve(information + damping, objective.to_z(here.sums.gradient) / metric)
+    step = -jnp.linalg.solve(information + damping, objective.to_z(here.gradient) / metric)
 
     def cost(length: Array) -> Array:
-        value = expand(now.z + length * step / metric).sums.cost
+        value = expand(now.z + length * step / metric).sums(problem).cost
         return value + length**2 * matmul(step, matmul(past, step)) / 2
 
     lengths = jnp.asarray(_LENGTHS, step.dtype)
     costs = jax.vmap(cost)(lengths)
     length = lengths[jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))]
-    moved = Filtered(now.z + length * step / metric, information, now.blocks + 1)
+    moved = Filtered(region.clip(now.z + length * step / metric), information, now.blocks + 1)
     return select(jnp.all(jnp.isfinite(step)), moved, now)
 
 
-@jax.jit
-def better_start(objective: Objective, cold: Search, warm: Search) -> Search:
+def better_start(problem: Problem, plan: Plan, cold: Round, warm: Round) -> Round:
     """`warm` if it is lower and all but there. Sorted data can lead a filter astray."""
-    costs = [s.best.data.sums.cost + objective.penalty(s.best.z, cold.best) for s in (warm, cold)]
-    near = warm.solution.gain < cold.solution.gain / 100
-    return select((costs[0] < costs[1]) & near & (warm.converged | ~warm.done), warm, cold)
+
+    def cost(now: Round) -> Array:
+        sums, weights = now.best.data.sums(problem), (cold.best.y_unit, cold.best.variance)
+        return sums.cost + Objective(problem, plan.units).penalty(now.best.z, sums, *weights)
+
+    near = warm.search.best.axes.distance < cold.search.best.axes.distance / 100
+    chosen = select((cost(warm) < cost(cold)) & near & is_sound(warm), warm, cold)
+    return chosen._replace(passes=warm.passes)
