@@ -19,7 +19,6 @@ from jfilt.kernels.linalg import epsilon, nonzero, singular_axes, small_apply
 
 _MOST_STALLS = 12
 _LEAST_GAIN = 1e-6  # a shortened step that gains less is creeping along a level valley
-_MEMORY = 100.0  # how far the metric may stay above a parameter's present effect
 
 
 class Local(NamedTuple):
@@ -38,12 +37,14 @@ class Local(NamedTuple):
 class Region(NamedTuple):
     """The box. `least_metric` is the inverse of a step that is long for each parameter, or 0.
 
-    With `None` for both sides, the work of keeping within them is left out.
+    With `None` for both sides, the work of keeping within them is left out. `memory` is how far
+    the metric may stay above a parameter's present effect.
     """
 
     lower: Any
     upper: Any
     least_metric: Array
+    memory: float = 100.0
 
     def clip(self, point: Array) -> Array:
         return point if self.lower is None else jnp.clip(point, self.lower, self.upper)
@@ -183,7 +184,8 @@ def judge(
 
 def _visit(point: Array, local: Local, metric: Array, region: Region) -> Visit:
     norms = _length(local.root, axis=1)
-    metric = nonzero(jnp.maximum(jnp.clip(metric, norms, _MEMORY * norms), region.least_metric))
+    metric = jnp.clip(metric, norms, region.memory * norms)
+    metric = nonzero(jnp.maximum(metric, region.least_metric))
     if region.lower is None:
         return Visit(point, local, _axes(local, 1 / metric), metric)
 
