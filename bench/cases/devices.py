@@ -4,6 +4,7 @@ Each count of CPU devices needs a process of its own. Bytes are read from the co
 what one device receives in a step, with a ring's exchange counted once for each turn.
 """
 
+import functools
 import json
 import math
 import re
@@ -16,7 +17,10 @@ import numpy as np
 import jfilt
 from bench import volatility
 from bench.harness import measure, table
-from jfilt.fitting.passes import expansion, source
+from jfilt.fitting.passes import expansion
+from jfilt.fitting.passes.problem import Layout, Problem, as_start
+from jfilt.fitting.passes.readings import Place
+from jfilt.fitting.passes.source import Data
 
 COLLECTIVE = re.compile(r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute)\(")
 
@@ -50,15 +54,15 @@ def _measure(timed: bool) -> dict:
     )
     problem, start = jfilt.problems.sparse_system(key), np.zeros(50, np.float32)
     data = jax.tree.map(np.array, problem.data)
-    block = source.Block(jax.tree.map(lambda leaf: leaf[:8192], data), np.int32(8192))
-    model, empty = (
-        expansion.Model(start, 1.0, None, problem.predict, mesh),
-        expansion.Expansion.empty(50, start.dtype),
-    )
+    block = Data(data[0][:8192], data[1][:8192], None), np.ones(8192, bool)
+    layout = Layout(as_start(start)[1], mesh, whole=False, bounded=False)
+    model = Problem(start, None, None, None, None, 1, layout, problem.predict)
+    place = Place(start, start + 1, *np.ones(2, np.float32))
+    add_block = functools.partial(expansion.add_block, model)
     sent = {
         "psmco": _received(search.step, samplers, jax.tree.map(lambda a: a[0], minima.data)),
         "nested_filter": _received(nested.step, cloud, 1.0),
-        "fit": _received(expansion.add_block, model, start, 1.0, empty, block),
+        "fit": _received(add_block, place, expansion.Expansion.empty(model), *block),
     }
     jobs = {
         "psmco": lambda: jfilt.run(search, samplers, minima.data)[0],

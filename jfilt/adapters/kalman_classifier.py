@@ -79,6 +79,16 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
     def _design(self, X: np.ndarray) -> np.ndarray:
         return np.column_stack([X - self._origin, np.ones(len(X))])
 
+    def _begin(self, X: np.ndarray, classes: np.ndarray) -> None:
+        if len(classes) < 2:
+            raise ValueError(f"there must be at least two classes, got one class: {classes}")
+        self.classes_, self._origin, width = classes, X[0].copy(), X.shape[1] + 1
+        self._weights = np.zeros((len(classes) if len(classes) > 2 else 1, width))
+        self._pull = np.zeros(self._weights.size)
+        self._information = np.zeros((self._weights.size,) * 2)
+        self._rows, self._hot = np.zeros((0, width)), np.zeros((0, len(classes)), bool)
+        self._moments = np.zeros((2, width))
+
     def _learn(self, X: Any, y: Any, classes: Any, anew: bool) -> Self:
         kept = as_size(self.block_size, "block_size")
         prior_var = float(as_positive(self.prior_var, "prior_var"))
@@ -99,16 +109,6 @@ class KalmanClassifier(ClassifierMixin, BaseEstimator):
         self._pull = self._pull + information @ self._weights.ravel() - gradient
         self._rows, self._hot = rows[-kept:].copy(), hot[-kept:].copy()
         return self
-
-    def _begin(self, X: np.ndarray, classes: np.ndarray) -> None:
-        if len(classes) < 2:
-            raise ValueError(f"there must be at least two classes, got one class: {classes}")
-        self.classes_, self._origin, width = classes, X[0].copy(), X.shape[1] + 1
-        self._weights = np.zeros((len(classes) if len(classes) > 2 else 1, width))
-        self._pull = np.zeros(self._weights.size)
-        self._information = np.zeros((self._weights.size,) * 2)
-        self._rows, self._hot = np.zeros((0, width)), np.zeros((0, len(classes)), bool)
-        self._moments = np.zeros((2, width))
 
     def _prior_information(self, prior_var: float) -> np.ndarray:
         mean, square = self._moments / self._moments[0, -1]

@@ -66,7 +66,7 @@ class KalmanRegressor(RegressorMixin, BaseEstimator):
             self._origin, self._factor = rows[0].copy(), np.zeros((size, size))
             self.n_samples_seen_ = 0
         rows = np.column_stack([np.ones(len(rows)), rows - self._origin])
-        self._factor = np.linalg.qr(np.vstack([self._factor, rows]), mode="r")
+        self._factor = np.asarray(np.linalg.qr(np.vstack([self._factor, rows]), mode="r"))
         self.n_samples_seen_ += len(rows)
         self._solve(alpha)
         return self

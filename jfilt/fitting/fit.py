@@ -15,6 +15,7 @@ from jfilt.core.running.compiled import Compiled
 from jfilt.core.running.devices import Devices
 from jfilt.core.running.progress import progress_bar
 from jfilt.core.states.health import warn_if_unhealthy
+from jfilt.core.states.serialization import tell_flax
 from jfilt.core.states.status import Status
 from jfilt.fitting.passes import drivers, source
 from jfilt.fitting.passes.ending import check_start
@@ -96,6 +97,7 @@ def fit(
     layout = Layout(form, mesh, bool(whole), bounds is not None)
     problem = Problem(start, noise_var, likelihood, prior, box, most, layout)
     source.check_rereadable(data)
+    tell_flax()
     if not callable(data):
         data, sigma = source.as_arrays(data, sigma), None
         count_rows(data.ys if whole else data, "data")

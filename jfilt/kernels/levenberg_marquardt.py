@@ -148,7 +148,8 @@ def judge(
     # A long step along a curved valley ends up its side, and a short one from there may mend it.
     correct = sound & ~(accepted | blind | search.correction) & (visit.axes.distance > -2 * gained)
 
-    longer = jnp.where(jnp.abs(ratio - 1) < 1e-3, 100 * length, 3 * length)
+    looks_linear = (search.evaluations == 1) & (jnp.abs(ratio - 1) < 1e-3)
+    longer = jnp.where(looks_linear, 100 * length, 3 * length)
     radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, longer), search.radius)
     radius = jnp.where((ratio < 0.25) & ~correct, jnp.minimum(length, search.radius) / 3, radius)
     reach = jnp.maximum(_length(visit.metric * visit.point), visit.axes.distance**0.5 / 10)

@@ -120,7 +120,7 @@ def test_bounds_and_fixed_parameters_equal_scipys(x64):
     upper = np.array([np.inf, np.inf, 0.1])
     found = jfilt.fit(watched, START, (TS, YS), bounds=(0, upper))
     close(found.estimate, curve_fit(start=[1, 1, 0.05], bounds=(0, upper))[0], 1e-6)
-    assert (min(seen), max(seen)) == (0, 0.1)
+    assert np.array_equal(np.float32([min(seen), max(seen)]), np.float32([0, 0.1]))
     assert found.on_bound.tolist() == [False, False, True]
     assert str(found).endswith("error bars: [2]")
     held = jfilt.fit(decay, [1, 1, 0.1], (TS, YS), fixed=[False, False, True])
@@ -200,7 +200,11 @@ def test_a_start_on_a_symmetry_leaves_it(x64):
 def test_squares_beyond_float32s_range(unit):
     units, expected = np.array([unit, 1, unit]), curve_fit()
     found = jfilt.fit(decay, START * units, (TS, YS * unit))
-    close((found.estimate / units, found.std / units), (expected[0], np.diag(expected[1]) ** 0.5), 1e-3)
+    close(
+        (found.estimate / units, found.std / units),
+        (expected[0], np.diag(expected[1]) ** 0.5),
+        1e-3,
+    )
 
 
 @slow

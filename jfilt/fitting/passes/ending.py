@@ -45,7 +45,7 @@ class Ending(NamedTuple):
     step: Array
     converged: Array
     sound: Array
-    count: Array
+    length: Array
     passes: Array
     trouble: Array
 
@@ -112,7 +112,7 @@ def report(problem: Problem, end: Ending) -> Fit:
         marks["on_bound"] = (lower < upper) & ((point == lower) | (point == upper))
     entries = jnp.minimum(sums.entries, 2.0**31 - 256).astype(jnp.int32)
     return packed(
-        count=end.count,
+        count=end.length,
         status=jnp.where(sound, status, Status.NONFINITE.value),
         mean=problem.layout.form.unflatten(point),
         noise_var=noise_var,

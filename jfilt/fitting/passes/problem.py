@@ -81,7 +81,7 @@ class Problem:
     likelihood: Likelihood | None
     prior: Prior | None
     box: tuple[Array, Array] | None
-    max_passes: Array
+    max_passes: Any
     layout: Layout = dataclasses.field(metadata={"static": True})
     predict: Any = None
     regularizer: Any = None

@@ -163,8 +163,8 @@ def _tangents(problem: Problem, rows: Rows, point: Array, observed: Array) -> tu
     if problem.layout.whole:
         regression = _regression(problem, problem.predict)
 
-        def predict(flat: Array) -> Array:
-            values = regression.evaluate(form.unflatten(flat), rows.xs, rows.ys.shape)
+        def predict(point: Array) -> Array:
+            values = regression.evaluate(form.unflatten(point), rows.xs, rows.ys.shape)
             return values.astype(form.dtype).reshape(observed.shape)
 
         values, slopes = linearize(lambda flat: predict(flat).ravel(), point, mend=False)

@@ -21,6 +21,7 @@ from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.health import describe
 from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.printing import as_vector, entry_names, table
+from jfilt.core.states.serialization import add_state_type
 from jfilt.core.states.status import Status
 
 T = TypeVar("T", bound="Fit")
@@ -40,6 +41,7 @@ def _pytree(cls: type[T]) -> type[T]:
         lambda _, values: cls(**dict(zip(cls.stored, values, strict=True))),
         children,
     )
+    add_state_type(cls)
     return cls
 
 
@@ -107,11 +109,11 @@ class Fit(PartialBelief):
         return jnp.where(self._has_notes[..., None], 0, vars(self)["remaining"])
 
     @property
-    def failed_at(self) -> Array:  # type: ignore[override]
+    def failed_at(self) -> Array:
         return jnp.full_like(self._tally, -1)
 
     @property
-    def root(self) -> Array:  # type: ignore[override]
+    def root(self) -> Array:
         return jnp.where(self._holds_direction, 0, vars(self)["root"])
 
     @property

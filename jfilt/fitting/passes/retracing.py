@@ -43,7 +43,7 @@ def compiled_for(*functions: Any) -> Compiled:
         return Compiled(tuple(None if f is None else Function(f) for f in functions))
 
     try:
-        key = _contents(functions, 0), jax.config.jax_default_matmul_precision
+        key = _contents(functions, 0), jax.default_matmul_precision.value
     except (_MayChangeError, AttributeError, KeyError, ValueError):  # or a name is unbound
         return anew()
     if not is_running():
@@ -58,7 +58,7 @@ def _contents(value: Any, depth: int) -> Hashable:
     """Everything that using `value` can depend on."""
     kind = type(value)
     if value is None or kind in (bool, int, float, complex, str, np.float32, np.float64):
-        return kind, repr(value)
+        return kind.__name__, repr(value)
     if id(value) in _HARMLESS or kind is np.ufunc:
         return id(value)
     if kind is tuple:

@@ -1,7 +1,9 @@
 """Arrays or a stream of chunks, as blocks of one length that can be gone through again."""
 
+import functools
 import itertools
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -105,18 +107,26 @@ def padded(data: Data, rows: int, size: int) -> Block | None:
     leaves, structure = jax.tree.flatten(data)
     row_bytes = max(sum(8 * leaf.size for leaf in leaves) // rows, 1)
     room = max(_SHORT_BYTES // row_bytes // size, 1) * size
-    if rows > room or not all(map(_is_at_hand, leaves)):
+    if rows > room or row_bytes * size > 16 * _SHORT_BYTES or not all(map(_is_at_hand, leaves)):
         return None
     end = -(-rows // size) * size
 
-    def pad(leaf: Any) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        buffer = _aligned((room, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
+    def pad(place: int, leaf: Any) -> np.ndarray:
+        leaf, dtype = np.asarray(leaf), jax.dtypes.canonicalize_dtype(leaf.dtype)
+        buffer = _room(threading.get_ident(), place, (room, *leaf.shape[1:]), dtype)
         buffer[:rows], buffer[rows:end] = leaf, leaf[-1]
         return buffer
 
     with np.errstate(over="ignore"):
-        return Block(jax.tree.unflatten(structure, map(pad, leaves)), np.int32(rows))
+        return Block(
+            jax.tree.unflatten(structure, map(pad, itertools.count(), leaves)), np.int32(rows)
+        )
+
+
+@functools.lru_cache(16)
+def _room(_thread: int, _place: int, shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """A fit has ended before its thread begins the next, which can so use the same buffer."""
+    return _aligned(shape, dtype)
 
 
 def repeated_to(data: Data, multiple: int) -> Data:
