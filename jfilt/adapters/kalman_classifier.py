@@ -1,5 +1,6 @@
 """Logistic regression for scikit-learn, as an iterated information filter."""
 
+# mypy: disable-error-code="import-untyped"
 import warnings
 from typing import Any, Self
 

@@ -4,6 +4,7 @@ The estimators work in NumPy: scikit-learn's users expect float64, and a search 
 changes the number of features too often to compile for each.
 """
 
+# mypy: disable-error-code="import-untyped"
 from typing import Any, Self
 
 import numpy as np

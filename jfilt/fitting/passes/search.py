@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilt.fitting.passes.expansion import NO_ROW, Expansion
+from jfilt.fitting.passes.expansion import Expansion
 from jfilt.fitting.passes.objective import Objective, Visit
 from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.readings import Place
@@ -162,7 +162,6 @@ def after_round(problem: Problem, plan: Plan, now: Round) -> Plan:
     region, z, cost = objective.region, end.point, end.local.cost
     converged, spare = has_converged(problem, plan, now), problem.max_passes - now.passes
     measure = (now.passes == 1) & _needs_units(problem, plan, now.best.data)
-    measure &= now.best.data.first_broken == NO_ROW
     scale_step = _distance(objective, now.search, now.best) - end.axes.distance
     settle = is_sound(now) & ~converged & (scale_step > end.axes.distance) & (spare > 1)
 
