@@ -61,7 +61,8 @@ def add_block(
         totals = jnp.concatenate([-matmul(found.residuals, found.slopes), found.sums])
         first = jnp.min(jnp.where(found.broken, index, NO_ROW))
         if devices.mesh is not None:  # a root is less to send than the slopes
-            found = found._replace(slopes=_joined(jnp.zeros_like(so_far.root), found.slopes).T)
+            nothing = jnp.zeros(so_far.root.shape, so_far.root.dtype)
+            found = found._replace(slopes=_joined(nothing, found.slopes).T)
         return totals[None], found.slopes, found.reach[None], first[None]
 
     skipped = jnp.argmax(real).astype(jnp.int32)
