@@ -13,6 +13,8 @@ from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.linalg import epsilon, nonzero
 
 _MAX_HALVINGS, _MAX_DAMPINGS = 50, 20
+_LOOSENING = 100  # of the barrier at a time: a step closes at most 199/200 of a gap to a bound
+_OFF_CENTRE = 1000  # the most that an entry may still gain by then, in the barrier's weights
 
 Terms = Callable[[Array], Array]  # frames (k, n) -> the values to be summed
 
@@ -129,9 +131,9 @@ def _advance(terms: Terms, now: _Iterate, free: Array, box: Box, last_weight: Ar
     frames, values, moved = _line_search(terms, now, step, fall, settled, box, free)
     nearly = (fall <= eps**0.5 * size) | jnp.all(jnp.abs(step) <= eps**0.5 * extent)
     at_rest, on_all = settled | ~moved, now.steps > 0
-    centred = on_all & (at_rest | jnp.all(-model.gradient * step <= 10 * weight))
+    centred = on_all & (at_rest | jnp.all(-model.gradient * step <= _OFF_CENTRE * weight))
     done = (on_all & at_rest & (weight <= last_weight)) | ~all_finite(fall)
-    weight = jnp.where(centred, jnp.maximum(weight / 10, last_weight), weight)
+    weight = jnp.where(centred, jnp.maximum(weight / _LOOSENING, last_weight), weight)
     largest = jnp.maximum(now.largest_fall, fall)
     return _Iterate(frames, values, weight, largest, now.steps + 1, done, done & (settled | nearly))
 
