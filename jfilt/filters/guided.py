@@ -90,7 +90,7 @@ def _optimal(model: StateSpaceModel | GaussianModel, name: str) -> Propose:
         innovation = Innovation.of(matmul(matrix, root), root, observed, noise.over(y))
         around_zero = Gaussian(jnp.zeros(flat.size, flat.dtype), roots.tracked(root))
         zeros = jnp.zeros((1, y.size), flat.dtype)
-        spread = roots.plain(
+        spread = roots.lower_factor_of(
             condition(around_zero, 0 * y[None], zeros, matrix[None], noise).belief.root
         )
 

@@ -116,7 +116,7 @@ class _Paths(NamedTuple):
     def _drawn(self, key: Array, means: Array, root: Array, wide: Array | None) -> Any:
         key, draw_key = fused_split(key, 2)
         noise = jax.random.normal(draw_key, (self.request.num_paths, len(root)), root.dtype)
-        paths = shown = means + matmul(noise, roots.plain(root).T)
+        paths = shown = means + matmul(noise, roots.lower_factor_of(root).T)
         if wide is not None:  # an entry that is open has no distribution to draw from
             shown = jnp.where(diffuse.is_open(wide)[None, :], np.nan, paths)
         return (paths, key, wide), self.unflatten(shown)
