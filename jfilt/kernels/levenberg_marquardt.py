@@ -14,9 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.kernels.control import all_finite, select
-from jfilt.kernels.folds import total
+from jfilt.kernels.folds import any_of, largest, total
+from jfilt.kernels.jacobi import jacobi_axes
 from jfilt.kernels.linalg import epsilon, nonzero, singular_axes, small_apply
 
+_MEMORY = 100.0  # how far the metric may stay above a parameter's present effect
 _MOST_STALLS = 12
 _LEAST_GAIN = 1e-6  # a shortened step that gains less is creeping along a level valley
 
@@ -37,14 +39,20 @@ class Local(NamedTuple):
 class Region(NamedTuple):
     """The box. `least_metric` is the inverse of a step that is long for each parameter, or 0.
 
-    With `None` for both sides, the work of keeping within them is left out. `memory` is how far
-    the metric may stay above a parameter's present effect.
+    With `None` for both sides, the work of keeping within them is left out.
+
+    Attributes:
+        from_afar: For one search from a guess, with no `least_metric` to hold it. The metric
+            then forgets nothing, no correction crosses zero, where mirror images of the answer
+            begin, and a cost that looks quadratic is soon trusted.
+        small: Whether to do without LAPACK, so that a step can be one kernel.
     """
 
     lower: Any
     upper: Any
     least_metric: Array
-    memory: float = 100.0
+    from_afar: bool = False
+    small: bool = False
 
     def clip(self, point: Array) -> Array:
         return point if self.lower is None else jnp.clip(point, self.lower, self.upper)
@@ -147,9 +155,12 @@ def judge(
     accepted, length = jnp.where(first, sound, ratio > 1e-4), _length(best.metric * step)
     # A long step along a curved valley ends up its side, and a short one from there may mend it.
     correct = sound & ~(accepted | blind | search.correction) & (visit.axes.distance > -2 * gained)
+    longer = 3 * length
+    if region.from_afar:
+        correct &= ~any_of(jnp.sign(visit.point) * jnp.sign(best.point) < 0)
+        is_quadratic = (search.evaluations == 1) & (jnp.abs(ratio - 1) < 1e-3)
+        longer = jnp.where(is_quadratic, 100 * length, longer)
 
-    looks_linear = (search.evaluations == 1) & (jnp.abs(ratio - 1) < 1e-3)
-    longer = jnp.where(looks_linear, 100 * length, 3 * length)
     radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, longer), search.radius)
     radius = jnp.where((ratio < 0.25) & ~correct, jnp.minimum(length, search.radius) / 3, radius)
     reach = jnp.maximum(_length(visit.metric * visit.point), visit.axes.distance**0.5 / 10)
@@ -185,13 +196,14 @@ def judge(
 
 def _visit(point: Array, local: Local, metric: Array, region: Region) -> Visit:
     norms = _length(local.root, axis=1)
-    metric = jnp.clip(metric, norms, region.memory * norms)
+    memory = 1 / epsilon(norms) if region.from_afar else _MEMORY
+    metric = jnp.clip(metric, norms, memory * norms)
     metric = nonzero(jnp.maximum(metric, region.least_metric))
     if region.lower is None:
-        return Visit(point, local, _axes(local, 1 / metric), metric)
+        return Visit(point, local, _axes(local, 1 / metric, region.small), metric)
 
     def solve(now: tuple[Axes, Array, Array]) -> tuple[Axes, Array, Array]:
-        axes = _axes(local, jnp.where(now[1], 0, 1 / metric))
+        axes = _axes(local, jnp.where(now[1], 0, 1 / metric), region.small)
         more = region.blocks(point, axes.step(0.0)) & ~now[1]
         return axes, now[1] | more, jnp.any(more)
 
@@ -201,9 +213,11 @@ def _visit(point: Array, local: Local, metric: Array, region: Region) -> Visit:
     return Visit(point, local, lax.while_loop(lambda now: now[2], solve, unsolved)[0], metric)
 
 
-def _axes(local: Local, inverse_metric: Array) -> Axes:
-    axes, strengths = singular_axes(local.root * inverse_metric[:, None])
-    known = strengths > 8 * epsilon(strengths) * jnp.maximum(strengths[0], 1)
+def _axes(local: Local, inverse_metric: Array, small: bool) -> Axes:
+    axes, strengths = (jacobi_axes if small else singular_axes)(
+        local.root * inverse_metric[:, None]
+    )
+    known = strengths > 8 * epsilon(strengths) * jnp.maximum(largest(strengths), 1)
     directions = jnp.where(known[None, :], axes * inverse_metric[:, None], 0)
     return Axes(
         directions, jnp.where(known, strengths**2, 1), -small_apply(directions.T, local.gradient)
@@ -259,12 +273,12 @@ class Inverse(NamedTuple):
     log_det: Array
 
 
-def invert(root: Array, free: Array) -> Inverse:
+def invert(root: Array, free: Array, small: bool = False) -> Inverse:
     """For a curvature `root rootᵀ` (d, d), over the parameters that are `free`."""
     root = jnp.where(free[:, None], root, 0)
     norms = nonzero(_length(root, axis=1))
-    axes, strengths = singular_axes(root / norms[:, None])
-    known = strengths > 32 * epsilon(norms) * strengths[0]
+    axes, strengths = (jacobi_axes if small else singular_axes)(root / norms[:, None])
+    known = strengths > 32 * epsilon(norms) * largest(strengths)
     open_axes = jnp.where(known[None, :], 0, axes)
     is_open = free & (_length(open_axes, axis=1) > epsilon(norms) ** 0.4)
     strengths = jnp.where(known, strengths, 1)

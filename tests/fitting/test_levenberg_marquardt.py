@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
+from jfilt.kernels.jacobi import jacobi_axes
 from jfilt.kernels.levenberg_marquardt import Local, Region, minimize
 from tests.helpers import close
 
@@ -42,3 +43,15 @@ def test_a_narrow_curved_valley_in_random_boxes():
 def test_a_start_with_no_finite_cost_ends_at_once():
     found = solve(np.array([1e200, 0, 0]), np.full(3, -np.inf), np.full(3, np.inf))
     assert (found.evaluations, found.best.local.cost) == (1, np.inf)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("size", [1, 2, 3, 6])
+def test_rotations_find_the_singular_axes(size):
+    roots = np.random.default_rng(0).normal(size=(50, size, size)) / size
+    roots[:10, -1], roots[10:20, 0] = roots[:10, 0], 0
+    roots[20:30] *= np.logspace(0, -12, size)
+    axes, values = map(np.asarray, jax.vmap(jacobi_axes)(roots))
+    close(np.sort(values)[:, ::-1], np.linalg.svd(roots)[1], 1e-14)
+    close(axes * values[:, None] ** 2 @ axes.swapaxes(1, 2), roots @ roots.swapaxes(1, 2), 1e-14)
+    close(axes @ axes.swapaxes(1, 2), np.broadcast_to(np.eye(size), axes.shape), 1e-14)

@@ -20,8 +20,8 @@ from jfilt.fitting.passes.readings import Place
 from jfilt.fitting.passes.result import Fit
 from jfilt.fitting.passes.search import Plan, Round
 from jfilt.fitting.passes.source import Block, Data, Source
-from jfilt.kernels.derivatives import with_derivatives_of
-from jfilt.kernels.loops import _in_turn
+from jfilt.kernels.derivatives import opened, with_derivatives_of
+from jfilt.kernels.loops import _in_turn, as_one_kernel
 
 Outcome = tuple[Fit, Array]  # and the `Ending`'s trouble
 
@@ -29,28 +29,24 @@ Outcome = tuple[Fit, Array]  # and the `Ending`'s trouble
 def at_once(functions: Any, size: int, problem: Problem, rows: Block) -> Outcome:
     problem = problem.using(functions)
     end = _searched(problem, rows, size)
-    return report(problem, end), end.trouble
+    return _fused(report, problem, end), end.trouble
 
 
 def transformable(functions: Any, size: int, length: int, problem: Problem, data: Data) -> Outcome:
     """`at_once` for a caller's `vmap` and `grad`."""
     problem = problem.using(functions)
     rows = Block(data, length)
-    program, shapes = jax.make_jaxpr(lambda: _searched(problem, rows, size), return_shape=True)()
-
-    def run(*constants: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(program.jaxpr, constants)
-
-    # A CPU takes the members of a batch in turn, so that none waits for the slowest.
+    run, values, structure = opened(lambda: _searched(problem, rows, size))
+    # A CPU takes a batch's members in turn, so that none waits for the slowest. Leaving the choice
+    # to the compiler would have `vmap` trace the other way too, which takes seconds.
     mapped = _in_turn(run) if jax.default_backend() == "cpu" else run
-    leaves = mapped(*lax.stop_gradient(program.consts))
-    end = jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    end = structure.unflatten(mapped(*lax.stop_gradient(values)))
     smooth = functools.partial(with_derivatives, size, length)
-    end = with_derivatives_of(smooth, lambda *args: args[-1])(_opened(problem, data), data, end)
+    end = with_derivatives_of(smooth, lambda *args: args[-1])(_with_constants(problem, data), data, end)
     return report(problem, end), end.trouble
 
 
-def _opened(problem: Problem, data: Data) -> Problem:
+def _with_constants(problem: Problem, data: Data) -> Problem:
     """With all that its functions close over among its leaves."""
     params, xs = problem.layout.form.like, cast_floats(data.xs, problem.start.dtype)
     x = xs if problem.layout.whole else jax.tree.map(lambda leaf: leaf[0], xs)
@@ -65,15 +61,23 @@ def _searched(problem: Problem, rows: Block, size: int) -> Ending:
         def one_pass(now: Round) -> Round:
             absorb = functools.partial(add_block, problem, search.next_place(problem, plan, now))
             data = fold(absorb, Expansion.empty(problem), rows, size)
-            return search.after_pass(problem, plan, now, data)
+            return _fused(search.after_pass, problem, plan, now, data)
 
         now = search.begin(problem, plan, before[1].passes)
         now = lax.while_loop(functools.partial(search.goes_on, problem, plan), one_pass, now)
-        return search.after_round(problem, plan, now), now
+        return _fused(search.after_round, problem, plan, now), now
 
     plan = search.first_plan(problem)
     start = plan, search.begin(problem, plan, jnp.int32(0))
-    return ending(problem, *lax.while_loop(lambda now: ~now[0].is_over, one_round, start))
+    return _fused(ending, problem, *lax.while_loop(lambda now: ~now[0].is_over, one_round, start))
+
+
+def _fused(step: Callable[..., Any], problem: Problem, *args: Any) -> Any:
+    """A step on a few parameters costs less than launching its many operations one by one."""
+    run = functools.partial(step, problem, *args)
+    if not problem.is_small or problem.regularizer is not None:
+        return run()
+    return as_one_kernel(run, transformable=False)
 
 
 class Passes:

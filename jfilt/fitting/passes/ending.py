@@ -54,7 +54,7 @@ def ending(problem: Problem, plan: search.Plan, now: search.Round) -> Ending:
     objective, best, end = Objective(problem, plan.units), now.best, now.search.best
     sums, region = best.data.sums(problem), objective.region
     sound = search.is_sound(now) & (sums.entries > 0)
-    inverse = invert(end.local.root, region.inside(best.z))
+    inverse = invert(end.local.root, region.inside(best.z), problem.is_small)
     step = -small_apply(inverse.root, small_apply(inverse.root.T, end.local.gradient))
     converged, data_root = search.has_converged(problem, plan, now), objective.to_z(best.data.root)
     reach = best.data.reach[:-1] / plan.units

@@ -62,13 +62,13 @@ class Objective(NamedTuple):
     @property
     def region(self) -> Region:
         zeros, problem = jnp.zeros_like(self.units), self.problem
-        memory = 1 / epsilon(zeros)
+        region = Region(None, None, zeros, from_afar=True, small=problem.is_small)
         if problem.basis is not None:
             side = jnp.where(jnp.any(problem.basis != 0, axis=0), jnp.inf, zeros)
-            return Region(-side, side, zeros, memory)
+            return region._replace(lower=-side, upper=side)
         if problem.box is None:
-            return Region(None, None, zeros, memory)
-        return Region(problem.box[0] / self.units, problem.box[1] / self.units, zeros, memory)
+            return region
+        return region._replace(lower=problem.box[0] / self.units, upper=problem.box[1] / self.units)
 
     def visit(self, z: Array, data: Expansion, y_unit: Array) -> Visit:
         if not self.problem.learns_variance:

@@ -29,6 +29,8 @@ from jfilt.core.states.state import flatten, unflattener
 from jfilt.fitting.summary.inputs import check_within
 from jfilt.kernels.linalg import nonzero, psd_root
 
+_FEW = 6  # parameters
+
 
 class Form(NamedTuple):
     """The structure, shapes and type of the parameters."""
@@ -88,6 +90,11 @@ class Problem:
 
     def using(self, functions: tuple[Any, Any]) -> "Problem":
         return dataclasses.replace(self, predict=functions[0], regularizer=functions[1])
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the solver's steps are best written as plain arithmetic."""
+        return len(self.start) <= _FEW
 
     @property
     def has_link(self) -> bool:
