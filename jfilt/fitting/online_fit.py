@@ -94,12 +94,12 @@ def online_fit(
 
     def absorb(state: OnlineFitState, datum: PyTree, count: Any = None) -> OnlineFitState:
         rows = regression.rows(state.mean, datum)
-        model = Model(rows.predict, noise_of(rows), rows.likelihood, learns_noise)
         prior, data = state.prior, as_stored(rows, state.block)
         lower, upper = (jnp.where(prior.free, side, prior.mean) for side in limits.over(state.mean))
+        model = Model(rows.predict, noise_of(rows), rows.likelihood, learns_noise, (lower, upper))
         rate = jnp.asarray(forgetting, lower.dtype)
         count = len(rows.ys) if count is None else count
-        return sweep(model, rate, (lower, upper), state, data, count)
+        return sweep(model, rate, model.box, state, data, count)
 
     def all_rows(state: OnlineFitState, rows: PyTree, _: int | None, count: Any) -> OnlineFitState:
         return absorb(state, Batch(rows), count)

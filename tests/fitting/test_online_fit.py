@@ -371,3 +371,22 @@ def test_bad_input_is_named():
         algo.step(begin(example=(0, 0)), (0.5, 1.0))
     with pytest.raises(ValueError, match="shaped like init's example"):
         algo.step(begin(), ([0.5, 1.0], [1.0, 2.0]))
+
+
+@pytest.mark.slow
+def test_slopes_that_are_not_finite_but_need_not_be():
+    xs = np.linspace(0, 4, 60)
+    for predict, start, truth, inputs, cov in [
+        (lambda p, x: p[0] / (1 + (x / p[1]) ** p[2]), [1, 1, 0.7], [2, 1.5, 0.8], xs, None),
+        (lambda p, x: p[0] * x ** p[1], [1, 2], [3, 2], xs - 2, [np.inf, 0]),
+    ]:
+        algo = jfilt.online_fit(predict)
+        state = algo.init(start, (0.0, 0.0), cov)
+        close(jfilt.run(algo, state, (inputs, predict(truth, inputs)))[0].estimate, truth, 1e-4)
+
+
+@pytest.mark.slow
+def test_it_says_when_squares_leave_float32s_range():
+    algo, ys = jfilt.online_fit(lambda level, _: level), 1e-19 * (2 + np.sin(np.arange(60)))
+    with pytest.warns(RuntimeWarning, match="too small to square"):
+        jfilt.run(algo, algo.init(1e-19, 0.0), ys)

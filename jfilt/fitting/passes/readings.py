@@ -15,9 +15,9 @@ from jfilt.core.models.regression import Regression, Rows
 from jfilt.core.updates.conditioning import decorrelate
 from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.source import Data, in_parts
-from jfilt.kernels.control import all_finite, when
+from jfilt.fitting.slopes import mended
 from jfilt.kernels.derivatives import linearize
-from jfilt.kernels.linalg import epsilon, nonzero
+from jfilt.kernels.linalg import nonzero
 
 
 class Place(NamedTuple):
@@ -178,28 +178,4 @@ def _tangents(problem: Problem, rows: Rows, point: Array, observed: Array) -> tu
     lower, upper = problem.box or (point - jnp.inf, point + jnp.inf)
     needed = observed[..., None] & ((problem.box is None) | (lower < upper)[None, None, :])
     values, slopes = jnp.where(observed, values, 0), jnp.where(needed, slopes, 0)
-
-    def mended(slopes: Array) -> Array:
-        secants = _differences(predict, point, values, lower, upper)
-        return jnp.where(jnp.isfinite(slopes), slopes, secants)
-
-    return values, when(~all_finite(slopes), mended, slopes)
-
-
-def _differences(
-    predict: Callable[[Array], Array], point: Array, values: Array, lower: Array, upper: Array
-) -> Array:
-    """Slopes for a removable singularity, from within the box. NaN where two sides disagree."""
-    steps = epsilon(point) ** (1 / 3) * nonzero(jnp.abs(lax.stop_gradient(point)))
-    ends = jnp.stack([jnp.minimum(point + steps, upper), jnp.maximum(point - steps, lower)])
-    places = jnp.arange(len(point), dtype=jnp.int32)
-
-    def column(place: Array) -> Array:
-        above, below = jax.vmap(predict)(jnp.where((places == place)[None], ends, point[None]))
-        high, low = ends[:, place]
-        bend, rounding = (above - values) + (below - values), 8 * epsilon(point) * jnp.abs(values)
-        is_smooth = jnp.abs(bend) <= jnp.abs(above - below) / 10 + rounding
-        is_cut = (high == upper[place]) | (low == lower[place])
-        return jnp.where(is_smooth | is_cut, (above - below) / nonzero(high - low), jnp.nan)
-
-    return jnp.moveaxis(lax.map(column, places), 0, -1)
+    return values, mended(predict, point, values, slopes, (lower, upper))

@@ -9,7 +9,14 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree, between
 from jfilt.core.models.likelihoods import StudentT
 from jfilt.fitting.summary.residuals import Model, student_scale
-from jfilt.fitting.summary.state import OnlineFitState, Prior, Rows, Summary, Tallies
+from jfilt.fitting.summary.state import (
+    OnlineFitState,
+    Prior,
+    Rows,
+    Summary,
+    Tallies,
+    least_variance,
+)
 from jfilt.kernels.levenberg_marquardt import Local
 from jfilt.kernels.linalg import epsilon, matmul, triangular_root
 
@@ -112,7 +119,7 @@ class Cost(NamedTuple):
         if not self.learns_variance:
             return jnp.ones_like(terms.squares)
         squares = terms.squares + epsilon(terms.point) ** 2 * terms.tallies.size
-        return jnp.maximum(squares / self.freedom(terms), jnp.finfo(squares.dtype).tiny ** 0.9)
+        return jnp.maximum(squares / self.freedom(terms), least_variance(squares.dtype))
 
     def prior_tangents(self, point: Array) -> Array:
         root = self.prior.root * (self.prior.fading * self.fading)

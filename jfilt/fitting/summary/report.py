@@ -10,7 +10,7 @@ from jfilt.core.states.status import Status, status_if
 from jfilt.fitting.summary import probes
 from jfilt.fitting.summary.cost import Cost, Terms
 from jfilt.fitting.summary.search import Found
-from jfilt.fitting.summary.state import OnlineFitState
+from jfilt.fitting.summary.state import OnlineFitState, least_variance
 from jfilt.kernels.implicit import as_minimum, constant
 from jfilt.kernels.levenberg_marquardt import Inverse, invert
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, triangular_root
@@ -43,6 +43,8 @@ def report(
     errors = constant(lambda: probes.errors(cost, terms, rough.root))
     allowed = 16 * grain + jnp.where(jnp.any(runaway), _MOST_ALONG_VALLEY, _MOST_DISTANCE)
     exact = (errors.estimate < _MOST_ERROR) & (errors.variance < _MOST_VARIANCE_ERROR)
+    has_size = jnp.any(jnp.abs(cost.ys) > 0)
+    exact &= blind | ~has_size | (unit > least_variance(unit.dtype))
     status = status_if(~exact | ~jnp.isfinite(found.cost), Status.INEXACT)
     status |= status_if(~blind & (found.distance > allowed), Status.NOT_CONVERGED)
     learnt = jnp.where(blind, jnp.inf, unit * spared * terms.scale_var)

@@ -1,5 +1,6 @@
 """Rows under any likelihood as residuals, whose squares add up to twice their cost."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.models.likelihoods import Bernoulli, Categorical, Likelihood, Poisson, StudentT
 from jfilt.core.updates.conditioning import observed_block
+from jfilt.fitting.slopes import mended
 from jfilt.kernels.derivatives import linearize
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
@@ -27,12 +29,18 @@ class Model(NamedTuple):
     noise: Array
     likelihood: Likelihood | None
     learns_noise: bool
+    box: tuple[Array, Array]
 
     def predictions(self, point: Array, xs: PyTree, count: int) -> Array:
         return jax.vmap(self.predict, (None, 0), axis_size=count)(point, xs)
 
     def tangents(self, point: Array, xs: PyTree, count: int) -> tuple[Array, Array]:
         """The predictions (n, m), and their Jacobians (n, m, d)."""
+        values, slopes = self.raw_tangents(point, xs, count)
+        predict = functools.partial(self.predictions, xs=xs, count=count)
+        return values, mended(predict, point, values, slopes, self.box)
+
+    def raw_tangents(self, point: Array, xs: PyTree, count: int) -> tuple[Array, Array]:
         return jax.vmap(
             lambda x: linearize(lambda flat: self.predict(flat, x), point, mend=False),
             axis_size=count,

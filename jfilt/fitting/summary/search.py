@@ -78,7 +78,7 @@ def leash_for(cost: Cost) -> Leash:
         return jnp.max(jnp.where(jnp.isfinite(values), jnp.abs(values), 0), axis=(0, 1))
 
     def slopes_at(point: Array) -> tuple[Array, tuple[Array, Array]]:
-        eta, slopes = cost.model.tangents(point, xs, len(ys))
+        eta, slopes = cost.model.raw_tangents(point, xs, len(ys))
         return slopes, (eta, slopes)
 
     bends, (eta, slopes) = jax.jacfwd(slopes_at, has_aux=True)(start)

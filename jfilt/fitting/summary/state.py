@@ -146,6 +146,11 @@ class OnlineFitState(PartialBelief):
         return self.open_axes
 
 
+def least_variance(dtype: np.dtype) -> float:
+    """Below this, squares of residuals are lost."""
+    return float(jnp.finfo(dtype).tiny) ** 0.9
+
+
 @describe.register
 def _describe(state: OnlineFitState) -> str:
     status = np.asarray(state.status)
@@ -153,7 +158,10 @@ def _describe(state: OnlineFitState) -> str:
     parts = [describe.dispatch(object)(state.replace(status=lasting))] if lasting.any() else []
     if status.ndim and (members := np.argwhere(status & PASSING)).size:
         parts.append(f"{len(members)} of {status.size} are in doubt, first {members[0].tolist()}.")
-    if Status.INEXACT in bits:
+    learnt = jax.tree.leaves(state.noise_var)[0]
+    if Status.INEXACT in bits and np.any(learnt < 2 * least_variance(learnt.dtype)):
+        parts.append("INEXACT: y is too small to square. Change its units, or use float64.")
+    elif Status.INEXACT in bits:
         parts.append(advice(Status.INEXACT))
     if Status.NOT_CONVERGED in bits:
         parts.append(
