@@ -389,4 +389,4 @@ def test_slopes_that_are_not_finite_but_need_not_be():
 def test_it_says_when_squares_leave_float32s_range():
     algo, ys = jfilt.online_fit(lambda level, _: level), 1e-19 * (2 + np.sin(np.arange(60)))
     with pytest.warns(RuntimeWarning, match="too small to square"):
-        jfilt.run(algo, algo.init(1e-19, 0.0), ys)
+        jfilt.run(algo, algo.init(np.float32(1e-19), 0.0), ys)

@@ -42,9 +42,8 @@ def transformable(functions: Any, size: int, length: int, problem: Problem, data
     mapped = _in_turn(run) if jax.default_backend() == "cpu" else run
     end = structure.unflatten(mapped(*lax.stop_gradient(values)))
     smooth = functools.partial(with_derivatives, size, length)
-    end = with_derivatives_of(smooth, lambda *args: args[-1])(
-        _with_constants(problem, data), data, end
-    )
+    moving = with_derivatives_of(smooth, lambda *args: args[-1])
+    end = moving(_with_constants(problem, data), data, end)
     return report(problem, end), end.trouble
 
 

@@ -24,13 +24,14 @@ class Place(NamedTuple):
     """Where a pass linearises, and the units that keep its squares in range.
 
     `y_unit` is also the scale of Student-t noise that is being learnt, which before its latest
-    change was `earlier_y_unit`.
+    change was `earlier_y_unit`. Only a pass that `measures` finds the `reach` of its readings.
     """
 
     point: Array
     units: Array
     y_unit: Array
     earlier_y_unit: Array
+    measures: Any = False
 
 
 class Sums(NamedTuple):
@@ -102,18 +103,25 @@ def read(problem: Problem, place: Place, data: Data, real: Array) -> Readings:
         unit *= jnp.where(observed, jnp.where((sigma > 0) & (sigma < jnp.inf), sigma, jnp.nan), 1)
     known, per_unit = jnp.where(observed, ys, 0), 1 / unit
     errors, predicted = (known - predicted) * per_unit, predicted * per_unit
-    jacobian = jacobian * place.units[None, None, :] * per_unit[..., None]
+
+    def in_units() -> Array:  # each user works it out, which spares a copy of the block
+        return jacobian * place.units[None, None, :] * per_unit[..., None]
+
     per_std = lax.rsqrt(variances(noise))[None, :]
-    largest = jnp.maximum(jnp.abs(known * per_unit), jnp.abs(predicted))[..., None]
-    effects = jnp.concatenate([jnp.abs(jacobian), largest], axis=2) * per_std[..., None]
+
+    def reach() -> Array:
+        largest = jnp.maximum(jnp.abs(known * per_unit), jnp.abs(predicted))[..., None]
+        effects = jnp.concatenate([jnp.abs(in_units()), largest], axis=2) * per_std[..., None]
+        return jnp.max(lax.stop_gradient(effects), axis=(0, 1))
+
     if rows.likelihood is None:
-        whitened = jax.vmap(decorrelate, (0, 0, 0, None))(jacobian, errors, observed, noise)
+        whitened = jax.vmap(decorrelate, (0, 0, 0, None))(in_units(), errors, observed, noise)
         slopes, residuals = jax.vmap(lambda one: one.standardized())(whitened)
         sums = Sums(residuals**2 / 2, (predicted * per_std) ** 2, 0)
     else:
         ys = jnp.where(observed, known * per_unit, jnp.nan)
         one = functools.partial(_under_likelihood, problem, rows, place)
-        slopes, residuals, sums = jax.vmap(one)(ys, predicted, jacobian)
+        slopes, residuals, sums = jax.vmap(one)(ys, predicted, in_units())
     broken = jnp.any(~jnp.isfinite(sums.cost) | jnp.isinf(ys), axis=1)
     sums = sums._replace(entries=observed.astype(ys.dtype))
     if problem.regularizer is not None:
@@ -123,7 +131,7 @@ def read(problem: Problem, place: Place, data: Data, real: Array) -> Readings:
         slopes.reshape(ys.size, -1),
         residuals.ravel(),
         jnp.sum(jnp.stack([part.ravel() for part in jax.tree.leaves(sums)]), axis=1),
-        jnp.max(lax.stop_gradient(effects), axis=(0, 1)),
+        lax.cond(place.measures, reach, lambda: jnp.zeros(len(place.point) + 1, ys.dtype)),
         broken,
     )
 

@@ -70,7 +70,8 @@ def goes_on(problem: Problem, plan: Plan, now: Round) -> Array:
 
 def next_place(problem: Problem, plan: Plan, now: Round) -> Place:
     objective = Objective(problem, plan.units)
-    return objective.place(now.search.trial, objective.next_y_unit(now.best), now.best.y_unit)
+    place = objective.place(now.search.trial, objective.next_y_unit(now.best), now.best.y_unit)
+    return place._replace(measures=problem.has_link | (now.passes == 0))
 
 
 def after_pass(problem: Problem, plan: Plan, now: Round, data: Expansion) -> Round:
