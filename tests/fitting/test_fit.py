@@ -65,6 +65,7 @@ def test_chunks_give_the_same_answer_and_are_read_once_a_pass(x64):
 
 
 @pytest.mark.parametrize("order", ["shuffled", "sorted"])
+@pytest.mark.slow
 def test_a_filtering_pass_shortens_a_long_fit(order, x64, monkeypatch):
     rng = np.random.default_rng(0)
     times = rng.uniform(0, 4, 200_000)
@@ -105,6 +106,7 @@ def test_categorical_equals_statsmodels(x64):
 
 
 @pytest.mark.parametrize("noise_var", [None, 4.0])
+@pytest.mark.slow
 def test_student_t_finds_the_maximum_likelihood(noise_var, x64):
     ys = XS @ [1.0, 2.0, 3.0] + 2 * np.random.default_rng(1).standard_t(3, len(XS))
     ys[:3] = 1e4
