@@ -4,6 +4,7 @@ Every contender returns the estimates and their standard errors.
 """
 
 import importlib.util
+import logging
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +55,7 @@ def by_optimistix(ys):
 def by_nlsq():
     import nlsq
 
+    logging.disable()  # it would log each iteration
     fitter = nlsq.CurveFit()
 
     def model(x, height, centre, width, floor):
