@@ -22,7 +22,8 @@ def constant(compute: Callable[[], T]) -> T:
 def as_minimum(gradient: Callable[[Array], Array], point: Array, root: Array) -> Array:
     """`point`, with the derivatives that keep `gradient` zero there, to any order.
 
-    It moves only along the nonzero columns of `root`, a rough root of the inverse Hessian.
+    It moves only along the nonzero columns of `root`, a rough root of the inverse Hessian. If
+    `gradient` has only reverse derivatives, the first two orders hold.
     """
     idle = jnp.diag(jnp.all(root == 0, axis=0).astype(root.dtype))
 
@@ -30,4 +31,11 @@ def as_minimum(gradient: Callable[[Array], Array], point: Array, root: Array) ->
         whitened = matmul(root.T, jax.vmap(hessian_times, 1, 1)(root))
         return matmul(root, jnp.linalg.solve(whitened + idle, matmul(target, root)))
 
-    return lax.custom_root(gradient, point, lambda _, found: found, solve)
+    try:
+        return lax.custom_root(gradient, point, lambda _, found: found, solve)
+    except TypeError:  # a custom_vjp, which has no forward mode
+        hessian = constant(lambda: jax.jacrev(gradient)(point))
+    for _ in range(2):  # a step of Newton's that goes nowhere, but gains an order of derivatives
+        slope = gradient(point)
+        point -= solve(lambda change: matmul(hessian, change), slope - lax.stop_gradient(slope))
+    return point

@@ -390,3 +390,20 @@ def test_it_says_when_squares_leave_float32s_range():
     algo, ys = jfilt.online_fit(lambda level, _: level), 1e-19 * (2 + np.sin(np.arange(60)))
     with pytest.warns(RuntimeWarning, match="too small to square"):
         jfilt.run(algo, algo.init(np.float32(1e-19), 0.0), ys)
+
+
+@pytest.mark.slow
+def test_a_model_with_only_reverse_derivatives():
+    @jax.custom_vjp
+    def exp(z):
+        return jnp.exp(z)
+
+    exp.defvjp(lambda z: (exp(z), z), lambda z, weight: (exp(z) * weight,))
+    xs = np.linspace(0, 4, 60)
+
+    def rate(exp, gain):
+        algo = jfilt.online_fit(lambda p, x: exp(-p * x), block_size=64)
+        ys = gain * np.exp(-xs / 2) + np.sin(9 * xs) / 20
+        return jfilt.run(algo, algo.init(1.0, (0.0, 0.0)), (xs, ys))[0].estimate
+
+    close(*(jax.value_and_grad(rate, 1)(f, 1.0) for f in (exp, jnp.exp)), 1e-7)

@@ -81,7 +81,10 @@ def leash_for(cost: Cost) -> Leash:
         eta, slopes = cost.model.raw_tangents(point, xs, len(ys))
         return slopes, (eta, slopes)
 
-    bends, (eta, slopes) = jax.jacfwd(slopes_at, has_aux=True)(start)
+    try:
+        bends, (eta, slopes) = jax.jacfwd(slopes_at, has_aux=True)(start)
+    except TypeError:  # a custom_vjp, such as an ODE solver's
+        bends, (eta, slopes) = jax.jacrev(slopes_at, has_aux=True)(start)
     has_link = cost.model.likelihood is not None and not cost.model.likelihood.has_scale
     size = jnp.maximum(largest(eta), 1 if has_link else largest(ys))
     slope, bend = largest(slopes), largest(jnp.diagonal(bends, axis1=2, axis2=3))
