@@ -98,13 +98,35 @@ class _Basis(abc.ABC):
         )
         return (a[0], y[0]), (b[1:], a[1:], y[1:])
 
+    def signal_std(self, smoothed: Any, times: ArrayLike) -> np.ndarray:
+        """The signal's standard error at the given times, from `smooth(..., cov=True)`.
+
+        It is infinite where the signal depends on a coefficient that the data leave open.
+        """
+        if not hasattr(smoothed, "lag_cov"):
+            raise TypeError("smoothed must be the result of jfilt.smooth with cov=True")
+        is_open = np.isinf(self._checked(smoothed.std))
+        cov = np.nan_to_num(np.asarray(smoothed.cov, float), posinf=0)
+        lag_cov = np.concatenate([0 * cov[:1], smoothed.lag_cov])  # frame 0 has none before it
+        frame, rows = self._rows(times)
+        earlier, own = np.hsplit(rows, 2)
+        terms = (
+            (earlier, cov[frame - 1], earlier),
+            (2 * own, lag_cov[frame], earlier),
+            (own, cov[frame], own),
+        )
+        variance = sum(np.einsum("ti,tij,tj->t", *term) for term in terms)
+        unknown = np.any((rows != 0) & np.hstack([is_open[frame - 1], is_open[frame]]), axis=1)
+        return np.where(unknown, np.inf, np.sqrt(np.maximum(variance, 0))).reshape(np.shape(times))
+
+    def _checked(self, frames: ArrayLike) -> np.ndarray:
+        if np.shape(frames) != (shape := (self.num_frames, self.size)):
+            raise ValueError(f"frames must have shape {shape}, got {np.shape(frames)}")
+        return np.asarray(frames)
+
     def signal(self, frames: ArrayLike, times: ArrayLike) -> np.ndarray:
         """The signal at the given times, from coefficients of shape (num_frames, size)."""
-        frames, (frame, rows) = np.asarray(frames), self._rows(times)
-        if frames.shape != (self.num_frames, self.size):
-            raise ValueError(
-                f"frames must have shape {self.num_frames, self.size}, got {frames.shape}"
-            )
+        frames, (frame, rows) = self._checked(frames), self._rows(times)
         return np.sum(rows * np.hstack([frames[frame - 1], frames[frame]]), axis=1).reshape(
             np.shape(times)
         )

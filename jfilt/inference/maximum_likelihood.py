@@ -9,7 +9,7 @@ from jax import Array
 
 from jfilt.core.arguments.bounds import Bounds
 from jfilt.core.arguments.covariance import variances
-from jfilt.core.arguments.inputs import PyTree, as_data, as_params, count_rows, is_traced
+from jfilt.core.arguments.inputs import PyTree, as_data, as_params, count_rows, explaining_no_inputs, is_traced
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.arguments.precision import warn_if_rounded
 from jfilt.core.arguments.values import Function
@@ -72,7 +72,8 @@ def maximum_likelihood(
         with jax.ensure_compile_time_eval():  # so that an infinite initial_cov stays known
             return inner.build(make_filter, params)
 
-    found = Compiled(Function(build))(_search, (), start, box, data)
+    with explaining_no_inputs(data):
+        found = Compiled(Function(build))(_search, (), start, box, data)
     warn_if_unhealthy(found)
     return found
 

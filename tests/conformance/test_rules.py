@@ -289,7 +289,7 @@ def test_rule_13_runs_the_papers_recursion(case):
 def test_rule_15_every_way_has_the_same_values_and_derivatives(case, x64, monkeypatch):
     # A random method has one way. Over many steps, some draw would flip within a difference.
     monkeypatch.setattr("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
-    order = np.arange(STEPS if case.random else case.long or LONG) % STEPS
+    order = np.arange(STEPS if case.random else LONG) % STEPS
 
     def summary(option, way):
         algo, start, data = build(case, dtype=np.float64, option=option)
