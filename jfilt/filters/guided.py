@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.arguments.covariance import dense_root
-from jfilt.core.arguments.inputs import PyTree
+from jfilt.core.arguments.inputs import PyTree, float_type
 from jfilt.core.arguments.options import Scalar, check_callable, check_choice, scalar_valued
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.models.state_space import StateSpaceModel, like_state, require
@@ -69,7 +69,7 @@ def _own(cloud: ParticleModel, proposal: Callable[..., Any]) -> Propose:
             raise ValueError("proposal must return a pair: a state, and its scalar log-density")
         x = like_state(drawn[0], x_prev, "proposal")
         log_factor = cloud.log_likelihood(y, x, u) + density(x, x_prev, u) - drawn[1]
-        return Move(x, log_factor.astype(flatten(x).dtype))
+        return Move(x, log_factor.astype(float_type(x)))
 
     return lambda key, parents, y, u: map_with_keys(
         functools.partial(one, y, u), key, cloud.count, parents

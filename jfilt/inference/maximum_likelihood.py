@@ -9,7 +9,14 @@ from jax import Array
 
 from jfilt.core.arguments.bounds import Bounds
 from jfilt.core.arguments.covariance import variances
-from jfilt.core.arguments.inputs import PyTree, as_data, as_params, count_rows, explaining_no_inputs, is_traced
+from jfilt.core.arguments.inputs import (
+    PyTree,
+    as_data,
+    as_params,
+    count_rows,
+    explaining_no_inputs,
+    is_traced,
+)
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.arguments.precision import warn_if_rounded
 from jfilt.core.arguments.values import Function

@@ -51,7 +51,7 @@ def _tied(results: T, args: Any) -> T:
 
 
 def opened(function: Callable[[], T]) -> tuple[functools.partial[Any], list[Any], Any]:
-    """A closure as a function of all that it reads, with those values and its result's structure."""
+    """A closure as a function of all that it reads, those values, and its result's structure."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars])
     evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, [])

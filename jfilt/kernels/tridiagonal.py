@@ -172,7 +172,7 @@ def variances(links: Link, last_cov: Array) -> Array:
     """The variances of all frames, from the links of all but the last. Open entries have inf."""
 
     def one(later: Array, link: Link) -> tuple[Array, Array]:
-        cov = _finite_part(link.cov) + small_matmul(small_matmul(link.gain, later), link.gain.T)
+        cov = _earlier(later, link)[0]
         return cov, diagonal_of(cov)
 
     last = _finite_part(last_cov)
@@ -184,6 +184,30 @@ def variances(links: Link, last_cov: Array) -> Array:
         lambda: jnp.zeros(found.shape, bool),
     )
     return jnp.where(is_open, jnp.inf, found)
+
+
+def covariances(links: Link, last_cov: Array, is_open: Array) -> tuple[Array, Array]:
+    """Each frame's covariance, and the next frame's with it, which for the last frame is 0.
+
+    An entry that `is_open` has an infinite variance and no covariances.
+    """
+
+    def one(later: Array, link: Link) -> tuple[Array, tuple[Array, Array]]:
+        found = _earlier(later, link)
+        return found[0], found
+
+    last = _finite_part(last_cov)
+    cov, lag_cov = lax.scan(one, last, links, reverse=True)[1]
+    cov, lag_cov = jnp.concatenate([cov, last[None]]), jnp.pad(lag_cov, ((0, 1), (0, 0), (0, 0)))
+    own, later = is_open[:, None, :], jnp.roll(is_open, -1, axis=0)[:, :, None]
+    unknown = jnp.diag(jnp.full(len(last), jnp.inf, last.dtype))[None]
+    return jnp.where(own | own.mT, unknown, cov), jnp.where(own | later, 0, lag_cov)
+
+
+def _earlier(later: Array, link: Link) -> tuple[Array, Array]:
+    """A frame's covariance, and the next frame's with it, from the next frame's own."""
+    between = small_matmul(later, link.gain.T)
+    return _finite_part(link.cov) + small_matmul(link.gain, between), between
 
 
 def plain_cov(cov: Array) -> Array:

@@ -44,6 +44,8 @@ def fixed_lag_smoother(
     0.000
     """
     flat, densities = FlatModel(model), as_state_space(model)
+    if flat.initial_frame:
+        raise ValueError("initial_frame must be 0 here; kalman_filter and smooth allow 1")
     _require_regular(flat.initial_cov, "initial_cov")
     if not callable(model.transition_cov):
         _require_regular(flat.process_cov(None), "transition_cov")

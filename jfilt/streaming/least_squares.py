@@ -18,7 +18,7 @@ from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
 from jfilt.core.running.parts import step_through
-from jfilt.core.running.prediction import Estimate
+from jfilt.core.running.prediction import Estimate, Smoothed
 from jfilt.core.states.state import state_class
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels import tridiagonal
@@ -132,13 +132,17 @@ def streaming_least_squares(*, lag: int, ridge: Scalar = 0.0) -> Algorithm:
         small = len(state.factor) <= tridiagonal.SMALL
         return scan_rows(lambda *now: (step(*now), None), state, rows, count, small=small)[0]
 
-    def smoother(state: LeastSquaresState, data: PyTree) -> tuple[Any, Estimate]:
+    def smoother(state: LeastSquaresState, data: PyTree, cov: bool = False) -> tuple[Any, Any]:
         last, links = lax.scan(advance, state, data)
         variances = tridiagonal.variances(links, last.last_cov)
         # A frame that was open only for a while is no failure here.
         passing = status_if(all_finite(variances), Status.UNDETERMINED)
         last = last.replace(status=last.status & ~passing)
-        return last, Estimate(tridiagonal.substitute(links, last.estimate), safe_sqrt(variances))
+        found = Estimate(tridiagonal.substitute(links, last.estimate), safe_sqrt(variances))
+        if not cov:
+            return last, found
+        both = tridiagonal.covariances(links, last.last_cov, jnp.isinf(variances))
+        return last, Smoothed(*found, *both)
 
     return assemble(LeastSquaresState, init, step, sweep, smoother, sweep_has_derivatives=True)
 

@@ -263,3 +263,24 @@ def test_a_loss_that_reads_past_the_end_is_refused():
 def test_an_ordinary_model_is_not(predict, x):
     algo = jfilt.ekf_ipm(predict)
     jax.eval_shape(algo.step, algo.init([1, 1]), (x, x))
+
+
+def test_the_same_care_in_step_smooth_predict_and_gaussian_models():
+    algo = jfilt.kalman_filter(jfilt.GaussianModel(0, 1, lambda x, u: x + u**2, 1, 1, 1))
+    for use in (lambda: algo.step(algo.init(), 1.0), lambda: jfilt.smooth(algo, algo.init(), [1])):
+        with pytest.raises(TypeError, match=r"datum is the tuple \(u, y\)"):
+            use()
+    close(algo.step(algo.init(), (60_000, np.nan)).estimate, 3.6e9, 1e-6)
+    close(jfilt.predict(KF.init(1.0), lambda a, x: a * x**2, [60_000]).estimate, [3.6e9], 1e-6)
+    with pytest.warns(UserWarning, match="Subtract an offset"):
+        jfilt.predict(KF.init(1.0), lambda a, t: a * (t - 1.7e9), EPOCH + SECONDS)
+    algo = jfilt.kalman_filter(jfilt.GaussianModel([0, 0], 1, np.eye(2), 1, lambda x, u: x[2], 1))
+    with pytest.raises(ValueError, match="observation reads index 2"):
+        algo.step(algo.init(), 1.0)
+
+
+def test_a_covariance_whose_entries_are_all_traced():
+    def total(v):
+        return KF.init([0, 0], [[v[0], v[1]], [v[1], v[2]]]).cov.sum()
+
+    close(jax.jit(jax.grad(total))(jnp.array([2, 0.5, 1])), [1, 2, 1], 1e-5)

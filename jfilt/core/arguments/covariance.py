@@ -10,6 +10,7 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import (
     PyTree,
+    as_data,
     as_jax,
     as_numbers,
     float_type,
@@ -59,6 +60,8 @@ class Covariance:
         pairs = list(zip(parts, leaves, strict=True)) if same_structure(self.value, subject) else []
         if pairs and all(part.shape in ((), leaf.shape) for part, leaf in pairs):
             return self._diagonal([(part, leaf.size) for part, leaf in pairs], dtype)
+        if isinstance(self.value, list) and all(part.ndim == 0 for part in parts):
+            return Covariance(as_data(self.value, self.name), self.name).checked_for(subject)
         if isinstance(self.value, jax.Array | np.ndarray):
             if self.value.shape in ((), (size,)):
                 return self._diagonal([(self.value, size)], dtype)

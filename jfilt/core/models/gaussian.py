@@ -25,6 +25,7 @@ from jfilt.core.arguments.inputs import (
 )
 from jfilt.core.arguments.options import as_size, check_callable, check_choice
 from jfilt.core.arguments.values import Fixed, as_value, unfixed
+from jfilt.core.arguments.vetting import vetted
 from jfilt.core.models.state_space import StateSpaceModel, like_state
 from jfilt.core.models.value import Model
 from jfilt.core.states.state import flatten, unflattener
@@ -54,7 +55,7 @@ class GaussianModel(Model):
             one entry may have scalars for its matrices.
         observation_cov: A covariance, or `f(u)` that returns one.
         residual: `residual(y, predicted)` in place of `y - predicted`, as for angles.
-        initial_frame: With 1 the initial belief is about x₁: no transition precedes the first datum.
+        initial_frame: With 1 the initial belief is about x₁, so the first step has no transition.
 
     >>> import jfilt
     >>> constant_speed = jfilt.GaussianModel(
@@ -197,12 +198,14 @@ class FlatModel:
         if self.transition_matrix is not None:
             return small_apply(self.transition_matrix, flat)
         x = self.unflatten(flat)
-        return flatten(like_state(self.model.transition(x, u), x, "transition"))
+        return flatten(
+            like_state(vetted(self.model.transition, "transition")(x, u), x, "transition")
+        )
 
     def expect(self, flat: Array, u: PyTree, shape: Shape | None = None) -> Array:
         """The mean of the observation, checked against y's shape if that is given."""
         if self.observation_matrix is None:
-            value = self.model.observation(self.unflatten(flat), u)
+            value = vetted(self.model.observation, "observation")(self.unflatten(flat), u)
         else:
             value = small_apply(self.observation_matrix, flat)
             if len(value) == 1:  # a single reading may come as a scalar or as a vector

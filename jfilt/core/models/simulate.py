@@ -1,12 +1,14 @@
 """Draw a history from a model."""
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows, float_type
 from jfilt.core.arguments.options import as_key, as_size
-from jfilt.core.models.gaussian import GaussianModel, as_state_space
+from jfilt.core.models.gaussian import GaussianModel, SampledGaussian, as_state_space
 from jfilt.core.models.state_space import StateSpaceModel, first_state, like_state, require
+from jfilt.kernels.control import select
 
 
 def simulate(
@@ -31,10 +33,12 @@ def simulate(
     example = jax.tree.map(lambda leaf: leaf[0], inputs) if num_steps else None
     first = first_state(general, first_key, [example])
 
-    def advance(x: PyTree, row: tuple[Array, PyTree]) -> tuple[PyTree, tuple[PyTree, PyTree]]:
-        (move_key, observe_key), u = jax.random.split(row[0]), row[1]
-        x = like_state(general.transition(move_key, x, u), x, "transition")
+    def advance(x: PyTree, row: tuple[Array, PyTree, Array]) -> tuple[PyTree, PyTree]:
+        (move_key, observe_key), u, moves = jax.random.split(row[0]), *row[1:]
+        x = select(moves, like_state(general.transition(move_key, x, u), x, "transition"), x)
         return x, (x, observe(observe_key, x, u))
 
     inputs = cast_floats(inputs, float_type(first))
-    return lax.scan(advance, first, (jax.random.split(key, num_steps), inputs))[1]
+    first_frame = general.flat.initial_frame if isinstance(general, SampledGaussian) else 0
+    moves = jnp.arange(num_steps) >= first_frame
+    return lax.scan(advance, first, (jax.random.split(key, num_steps), inputs, moves))[1]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, ParamSpec
 import jax
 import numpy as np
 
-from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows
+from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows, explaining_no_inputs
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.arguments.values import Function, Recipe, unfixed
 from jfilt.core.running.compiled import Compiled
@@ -157,7 +157,11 @@ class Engine:
             datum = as_data(datum, "datum")
             if isinstance(datum, Batch) and count_rows(datum.data, "Batch.data") == 0:
                 return state
-        return self.call(_step, (), state, datum)
+        try:
+            return self.call(_step, (), state, datum)
+        except Exception:
+            with explaining_no_inputs(datum):
+                raise
 
     def sweep(self, state: Any, rows: PyTree, batch_size: int | None) -> Any:
         self.check_state(state)

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.arguments.covariance import Covariance, variances
-from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows
+from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows, float_type
 from jfilt.core.arguments.options import check_callable
+from jfilt.core.arguments.precision import warn_if_rounded
+from jfilt.core.arguments.vetting import vetted
 from jfilt.core.states.belief import BeliefState
 from jfilt.core.states.cloud import ParticleState
 from jfilt.core.states.partial_belief import PartialBelief
@@ -74,9 +76,11 @@ def predict(
     if not isinstance(state, BeliefState | ParticleState):
         raise TypeError(f"state must hold a Gaussian or particles, got {type(state).__name__}")
     check_callable(function, "function")
-    noise, dtype = Covariance(noise_var, "noise_var"), jax.tree.leaves(state.estimate)[0].dtype
-    xs = cast_floats(as_data(xs, "xs"), dtype)
+    noise, dtype = Covariance(noise_var, "noise_var"), float_type(state.estimate)
+    xs, function = as_data(xs, "xs"), vetted(function, "function", by_row=True)
     count_rows(xs, "xs")
+    warn_if_rounded(xs, state, lambda x: function(state.estimate, jax.tree.map(jnp.asarray, x)))
+    xs = cast_floats(xs, dtype)
 
     def at(state: BeliefState | ParticleState, x: PyTree) -> Estimate:
         def output(params: PyTree) -> PyTree:

@@ -13,6 +13,7 @@ from jfilt.core.arguments.inputs import (
     between,
     cast_floats,
     count_rows,
+    explaining_no_inputs,
     split_pair,
 )
 from jfilt.core.arguments.options import as_key, as_size
@@ -72,8 +73,9 @@ def smooth(algo: Algorithm, state: Any, data: PyTree, *, cov: bool = False) -> A
             lambda a: a[None], Smoothed(*found, state.cov, state.cov) if cov else found
         )
         return alone._replace(lag_cov=alone.cov[:0]) if cov else alone
-    warn_if_rounded(data)
-    last, smoothed = engine.smooth(state, data, cov=True) if cov else algo.smoother(state, data)
+    warn_if_rounded(data, state, lambda row: algo.step(state, row))
+    with explaining_no_inputs(data):
+        last, smoothed = engine.smooth(state, data, cov=True) if cov else algo.smoother(state, data)
     warn_if_unhealthy(last)
     return smoothed._replace(lag_cov=between(smoothed.lag_cov, 0, -1)) if cov else smoothed
 
@@ -93,8 +95,9 @@ def sample_paths(key: Array, algo: Algorithm, state: Any, data: PyTree, num_path
     """
     engine, key = _filter(algo, state, "sample_paths"), as_key(key, "key")
     request, data = Request(num_paths=as_size(num_paths, "num_paths")), as_data(data, "data")
-    warn_if_rounded(data)
-    last, paths = there_and_back(engine.call, request, state, data, key)
+    warn_if_rounded(data, state, lambda row: algo.step(state, row))
+    with explaining_no_inputs(data):
+        last, paths = there_and_back(engine.call, request, state, data, key)
     warn_if_unhealthy(last)
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
 
@@ -112,8 +115,9 @@ def innovations(algo: Algorithm, state: Any, data: PyTree) -> Innovations:
     """
     engine, data = _filter(algo, state, "innovations"), as_data(data, "data")
     count_rows(data, "data")
-    warn_if_rounded(data)
-    last, found = forwards(engine.call, _innovation, state, data)
+    warn_if_rounded(data, state, lambda row: algo.step(state, row))
+    with explaining_no_inputs(data):
+        last, found = forwards(engine.call, _innovation, state, data)
     warn_if_unhealthy(last)
     return found
 

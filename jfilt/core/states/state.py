@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jfilt.core.arguments.inputs import PyTree, as_jax, float_type, is_running, is_traced, shapes
+from jfilt.core.arguments.inputs import PyTree, as_jax, is_running, is_traced, shapes
 from jfilt.core.states.printing import brief, table
 from jfilt.core.states.serialization import add_state_type, tell_flax
 from jfilt.core.states.status import Status, union
@@ -128,14 +128,8 @@ def own_copy(tree: T) -> T:
 
 
 def flatten(tree: PyTree) -> Array:
-    """A pytree's entries as one vector, in the order of `jax.tree.leaves`.
-
-    Integers become floats.
-    """
-    leaves = jax.tree.leaves(tree)
-    if any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves):
-        leaves = [leaf.astype(float_type(leaves)) for leaf in leaves]
-    return jnp.concatenate([leaf.ravel() for leaf in leaves])
+    """A pytree's entries as one vector, in the order of `jax.tree.leaves`."""
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
 def unflattener(like: PyTree) -> Callable[[Array], PyTree]:

@@ -22,7 +22,7 @@ from jfilt.core.arguments.memory import check_state_fits
 from jfilt.core.arguments.options import as_key, scalar_valued
 from jfilt.core.arguments.vetting import vetted
 from jfilt.core.models.gaussian import GaussianModel, as_state_space
-from jfilt.core.models.state_space import StateSpaceModel, first_state, is_float, like_state
+from jfilt.core.models.state_space import StateSpaceModel, first_state, like_state
 from jfilt.core.running.algorithm import Algorithm, assemble
 from jfilt.core.running.compiled import compiled
 from jfilt.core.states.cloud import Parents, ParticleState, Resampler, as_particle_count
@@ -163,8 +163,6 @@ def _move(
 ) -> Move:
     """`propose`, or a plain transition where nothing is observed."""
     move = propose(key, parents.particles, y, u)
-    if not is_float(move.log_factors):
-        raise TypeError("with a proposal of your own, hold a state of booleans as integers")
     forecast = jax.tree.map(jnp.zeros_like, move)._replace(particles=move.particles)
     move = select(observed, move, forecast)
     if propose == cloud.blind_move:  # its particles never saw the stand-in for y

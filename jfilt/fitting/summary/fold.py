@@ -58,9 +58,10 @@ def fold(
 
 
 def _reduced(wide: Array) -> Array:
-    """`compress`, whose second derivative would not survive a row of zeros."""
-    unused = jnp.all(wide == 0, axis=1)
-    root = compress(jnp.hstack([wide, jnp.diag(unused.astype(wide.dtype))]))
+    """`compress`, whose second derivative would not survive a row that the others explain."""
+    sizes = jnp.max(jnp.abs(lax.stop_gradient(wide)), axis=1)
+    unused = sizes == 0
+    root = compress(jnp.hstack([wide, jnp.diag(jnp.where(unused, 1, epsilon(wide) * sizes))]))
     return jnp.where(unused[:, None], 0, root)
 
 

@@ -15,7 +15,7 @@ from jfilt.core.arguments.options import as_size, check_choice, scalar_valued
 from jfilt.core.arguments.values import Function
 from jfilt.core.running.algorithm import Algorithm, assemble
 from jfilt.core.running.parts import step_through
-from jfilt.core.running.prediction import Estimate
+from jfilt.core.running.prediction import Estimate, Smoothed
 from jfilt.core.states.state import flatten, state_class, unflattener, unless_empty
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels import tridiagonal
@@ -145,7 +145,7 @@ class Online:
         state, stored = select(_usable(status), (moved, between(chain.data, 1)), (state, stored))
         return state.keeping(state.backlog.holding(stored)).tally(status[None])
 
-    def smoother(self, state: NewtonState, data: PyTree) -> tuple[NewtonState, Estimate]:
+    def smoother(self, state: NewtonState, data: PyTree, cov: bool = False) -> tuple[Any, Any]:
         """Minimise over all frames at once, from where the online pass left each."""
 
         def forward(before: NewtonState, datum: PyTree) -> tuple[NewtonState, Any]:
@@ -164,11 +164,17 @@ class Online:
         # The frozen frame has gone from the state, so the oldest one in the window takes its part.
         chain = chain._replace(frozen=chain.frozen & (chain.origin < 0))
         solved = chain.solve(start, self.max_iterations)
-        std = safe_sqrt(tridiagonal.variances(solved.links, jnp.nan_to_num(solved.cov, posinf=0)))
+        last_cov = jnp.nan_to_num(solved.cov, posinf=0)
+        std = safe_sqrt(tridiagonal.variances(solved.links, last_cov))
         std = jnp.where(solved.status == 0, std, jnp.inf)
         frames = jnp.where(_usable(solved.status), solved.frames, start)
         index = self.lag + jnp.cumsum(jnp.pad(taken, (1, 0)), dtype=jnp.int32)
-        found = Estimate(state.unflatten(frames[index]), state.unflatten(std[index]))
+        found: Any = Estimate(state.unflatten(frames[index]), state.unflatten(std[index]))
+        if cov:
+            own, lagged = tridiagonal.covariances(solved.links, last_cov, jnp.isinf(std))
+            # A step that was skipped repeats the frame before it.
+            moved = jnp.pad(taken, (0, 1))[:, None, None]
+            found = Smoothed(*found, own[index], jnp.where(moved, lagged[index], own[index]))
         return last.flag(solved.status, last.count - 1), found
 
     def _chain(self, state: NewtonState, data: PyTree, end: Array | int) -> Chain:
