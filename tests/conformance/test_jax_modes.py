@@ -9,7 +9,7 @@ import jfilt
 from tests.conformance.cases import CASES
 from tests.helpers import rows
 
-ONE_OF_EACH_KIND = ("ekf_ipm", "from_optax", "kalman", "bootstrap", "least_squares")
+ONE_OF_EACH_KIND = ("ekf_ipm", "online_fit", "from_optax", "kalman", "bootstrap", "least_squares")
 
 
 def each(cases):

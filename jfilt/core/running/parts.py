@@ -70,8 +70,8 @@ class Parts:
         smoother: `smoother(state, rows) -> (last_state, result)`, for one that has no `passes`.
         passes: `passes(request)` gives the `TwoPasses` for a static request.
         hasty: `hasty(state, datum, allowed) -> (state, taken)` is `step` for an ordinary datum,
-            in fewer operations. Any other it leaves to `step`, and the state as it is. Under `vmap` all
-            members must do the same. It gives `None` for data of a certain shape.
+            in fewer operations. Any other it leaves to `step`, and the state as it is. Under `vmap`
+            all members must do the same. It gives `None` for data of a certain shape.
         slope: For a linearised method, the flat gradient of its cost over the first `count`
             rows, without the prior's. `run` checks by it how near the minimum a pass has ended.
         unroll: The number of `hasty` steps in a turn of their loop.

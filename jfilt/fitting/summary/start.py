@@ -76,7 +76,7 @@ def empty_state(
 
     def rows(count: int) -> tuple[PyTree, Array]:
         x = jax.tree.map(lambda leaf: full((count, *leaf.shape[1:]), 0, leaf.dtype), row[0])
-        return x, full((count, row[1].shape[1]), np.nan)
+        return x, full((count, row[1].shape[1]), np.inf)
 
     def entries(count: int) -> Entries:
         x, y = rows(count)

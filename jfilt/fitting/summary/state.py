@@ -4,7 +4,7 @@ With θ₀ the summary's point, u(θ) the anchors' residuals and ρ(θ) what the
 the squares of all past residuals add up to |root · [ρ(θ), θ - θ₀, 1]|².
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -109,7 +109,7 @@ class Prior(NamedTuple):
 
 
 class Block(NamedTuple):
-    """The latest `filled` rows. Beyond them, and in a broken row, y is NaN."""
+    """The latest `filled` rows. Beyond them, and in a broken row, y has gaps."""
 
     x: PyTree
     y: Array
@@ -149,6 +149,20 @@ class OnlineFitState(PartialBelief):
 def least_variance(dtype: np.dtype) -> float:
     """Below this, squares of residuals are lost."""
     return float(jnp.finfo(dtype).tiny) ** 0.9
+
+
+def with_gaps_as(state: OnlineFitState, mark: float) -> OnlineFitState:
+    """Gaps are NaN within a step, and infinite between steps, where `debug_nans` would object."""
+
+    def marked(part: Any) -> Any:
+        if not isinstance(part, Rows | Block):
+            return part
+        return part._replace(y=jnp.where(jnp.isfinite(part.y), part.y, mark))
+
+    summary, block = jax.tree.map(
+        marked, (state.summary, state.block), is_leaf=lambda part: isinstance(part, Rows | Block)
+    )
+    return state.replace(summary=summary, block=block)
 
 
 @describe.register

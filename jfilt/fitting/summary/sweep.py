@@ -14,7 +14,7 @@ from jfilt.fitting.summary.fold import fold
 from jfilt.fitting.summary.report import report
 from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.search import Found, leash_for, search
-from jfilt.fitting.summary.state import PASSING, Block, OnlineFitState
+from jfilt.fitting.summary.state import PASSING, Block, OnlineFitState, with_gaps_as
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.implicit import constant
 
@@ -64,7 +64,7 @@ def sweep(
         state = state.flag(lost, state.count - 1).replace(block=block)
         return _Progress(state, found, now.taken + more, ~full)
 
-    state = state.replace(status=state.status & ~PASSING)
+    state = with_gaps_as(state, jnp.nan).replace(status=state.status & ~PASSING)
     # A loop of fixed length, which skips the rounds that it does not need, has derivatives.
     end, _ = lax.scan(
         lambda now, _: (_when(~now.finished, one_round, now), None),
@@ -72,7 +72,7 @@ def sweep(
         length=(len(rows[1]) - 1) // size + 2,
     )
     cost = Cost.of(model, end.state, forgetting)
-    return report(end.state, cost, lax.stop_gradient(end.found), box)
+    return with_gaps_as(report(end.state, cost, lax.stop_gradient(end.found), box), jnp.inf)
 
 
 def _when(condition: Array, change: Callable[[T], T], value: T) -> T:
