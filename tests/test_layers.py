@@ -63,6 +63,7 @@ def test_a_family_lists_only_public_methods(family):
 def test_only_declared_and_public_modules_are_imported():
     for path, folder, name in imports():
         extras = {"matplotlib"} if folder == "plot" else set()
+        extras |= {"sklearn"} if path.stem in ("kalman_regressor", "kalman_classifier") else set()
         assert name[0] in {"jfilt", *extras, *DEPENDENCIES, *sys.stdlib_module_names}, path
         assert "_src" not in name, path
 

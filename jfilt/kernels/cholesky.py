@@ -39,10 +39,26 @@ def without_rounding(values: Array, sizes: Array) -> Array:
     return jnp.where(jnp.abs(values) < ROUNDINGS * epsilon(values) * sizes, 0, values)
 
 
-def factor(cov: Array, carefully: Callable[[], Array] | None) -> Array:
-    """The lower factor of `cov` if that is accurate, or else `carefully()`, or else NaN."""
+def drift(root: Array, rows: Array, seen: Array) -> Array:
+    """What to take from a root so that `rows @ root`, which is `seen` but should be 0, shrinks."""
+    scale = largest(jnp.abs(root), axis=1)
+    rows = rows * scale[None, :]
+    lengths = nonzero(largest(jnp.abs(rows), axis=1))[:, None]
+    units = rows / lengths
+    squares = total(units**2, axis=1)
+    shares = nonzero(squares * total(jnp.sign(squares)))[:, None]  # as rows may repeat each other
+    return jnp.where(root == 0, 0, scale[:, None] * small_matmul(units.T, seen / lengths / shares))
+
+
+def factor(cov: Array, carefully: Callable[[], Array] | None, blur: Array | None = None) -> Array:
+    """The lower factor of `cov` if that is accurate, or else `carefully()`, or else NaN.
+
+    A pivot must also be more than the rounding of its `blur`.
+    """
     lower = _eliminated(cov) if len(cov) <= SMALL else _by_lapack(cov)
     is_accurate = diagonal(lower) ** 2 > epsilon(cov) ** 0.25 * diagonal(cov)
+    if blur is not None:
+        is_accurate &= without_rounding(diagonal(lower), blur) != 0
     if carefully is None:
         return jnp.where(is_accurate[None, :], lower, jnp.nan)
     return lax.cond(anywhere(~is_accurate), carefully, lambda: lower)

@@ -95,6 +95,7 @@ class Targets(NamedTuple):
 
     values: Array
     sizes: Array
+    blur: Array | None = None  # as in `joint.Linear`
 
 
 def update(prior: Gaussian, measurement: Measurement, targets: Targets | None = None) -> Posterior:
@@ -151,11 +152,11 @@ def potter_shrink(gain: Array, variance: Array, noise_std: Array) -> Array:
 
 
 def _one_by_one(prior: Gaussian, measurement: Measurement, targets: Targets | None) -> Posterior:
-    def absorb(now: tuple[Gaussian, Array | None], reading: Measurement) -> Any:
-        belief, root_sizes = now
+    def absorb(now: tuple[Gaussian, Array | None], given: tuple[Measurement, Any]) -> Any:
+        (belief, root_sizes), (reading, blur) = now, given
         # `belief.mean` is the move from the prior mean, where the residuals were taken.
         residual = reading.residual - matmul(reading.jacobian, belief.mean)
-        new = _reading(belief.root, root_sizes, reading.jacobian, reading.noise_var)
+        new = _reading(belief.root, root_sizes, reading.jacobian, reading.noise_var, blur)
         known = new.variance == 0
         term = jnp.where(reading.observed & ~known, log_normal(residual, nonzero(new.variance)), 0)
         finite = jnp.isfinite(term)
@@ -167,7 +168,8 @@ def _one_by_one(prior: Gaussian, measurement: Measurement, targets: Targets | No
 
     root_sizes = None if targets is None else jnp.abs(lax.stop_gradient(prior.root))
     start = Gaussian(jnp.zeros_like(prior.mean), prior.root), root_sizes
-    (moved, _), (terms, nonfinite, disagreement, gains) = lax.scan(absorb, start, measurement)
+    given = measurement, None if targets is None else targets.blur
+    (moved, _), (terms, nonfinite, disagreement, gains) = lax.scan(absorb, start, given)
     mean, contradictory = prior.mean + moved.mean, jnp.zeros_like(nonfinite)
     if targets is not None:
         extent = matmul(jnp.abs(measurement.jacobian), jnp.abs(prior.mean) + jnp.abs(moved.mean))
@@ -194,7 +196,9 @@ class _Reading(NamedTuple):
 
 
 @ruled
-def _reading(root: Array, sizes: Array | None, row: Array, noise_var: Array) -> _Reading:
+def _reading(
+    root: Array, sizes: Array | None, row: Array, noise_var: Array, blur: Array | None
+) -> _Reading:
     """Potter's rank-one update, or for a sharp reading a form that nothing cancels in.
 
     That form reflects the root's columns until one alone bears on the reading, then scales
@@ -202,7 +206,8 @@ def _reading(root: Array, sizes: Array | None, row: Array, noise_var: Array) -> 
     """
     projected, noise_std, is_exact = matmul(row, root), jnp.sqrt(noise_var), noise_var == 0
     if sizes is not None:
-        projected = without_rounding(projected, jnp.where(is_exact, matmul(jnp.abs(row), sizes), 0))
+        reach = matmul(jnp.abs(row), sizes) + (0 if blur is None else blur)
+        projected = without_rounding(projected, jnp.where(is_exact, reach, 0))
     cross, square = matmul(root, projected), matmul(projected, projected)
     variance = noise_std**2 + square
     sharp, gain = square > (SHARPNESS_LIMIT - 1) * noise_var, cross / nonzero(variance)
@@ -217,6 +222,8 @@ def _reading(root: Array, sizes: Array | None, row: Array, noise_var: Array) -> 
     root = jnp.where(replaced, kept, root - taken)
     if sizes is not None:
         sizes = jnp.where(replaced, jnp.abs(kept), jnp.maximum(sizes, jnp.abs(taken)))
+        if blur is not None:
+            sizes = jnp.maximum(sizes, jnp.where(is_exact, jnp.abs(gain) * blur, 0)[:, None])
         # What is known exactly must stay so to the rounding of the new root, not of the old one.
         stray = outer(gain, matmul(row, root))
         root = jnp.where(is_exact & (square > 0), without_rounding(root - stray, sizes), root)
@@ -226,7 +233,8 @@ def _reading(root: Array, sizes: Array | None, row: Array, noise_var: Array) -> 
 @_reading.defjvp
 def _reading_jvp(primals: Any, tangents: Any) -> tuple[_Reading, _Reading]:
     """Joseph's form of the update, differentiated. The gain's own change drops out of it."""
-    new, row, (cov_change, _, row_change, noise_change) = _reading(*primals), primals[2], tangents
+    new, row = _reading(*primals), primals[2]
+    cov_change, _, row_change, noise_change, _ = tangents
     gain, used = new.gain, new.variance != 0
     pulled = matmul(row, cov_change)
     half = cov_change - outer(gain, pulled)

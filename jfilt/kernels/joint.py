@@ -24,10 +24,14 @@ from jfilt.kernels.rules import moves, ruled
 
 
 class Linear(NamedTuple):
-    """`slopes` times a vector, plus noise. `None` stands for the identity, and for no noise."""
+    """`slopes` times a vector, plus noise. `None` stands for the identity, and for no noise.
+
+    A reading's `blur` is the size of any larger numbers whose rounding its slopes have taken on.
+    """
 
     slopes: Array | None = None
     noise: Spread | None = None
+    blur: Array | None = None
 
 
 class Conditional(NamedTuple):
@@ -67,7 +71,8 @@ def conditional(
     careful = functools.partial(
         _carefully, root, move, view._replace(slopes=slopes), observed, slack
     )
-    lower = cholesky.factor(joint, None if slack is None else careful)
+    blur = None if view.blur is None else jnp.pad(jnp.where(observed, view.blur, 0), (0, len(cov)))
+    lower = cholesky.factor(joint, None if slack is None else careful, blur)
     top = lower[:readings, :readings]
     return Conditional(
         lower[readings:, readings:],
@@ -104,13 +109,19 @@ def _carefully(root: Array, move: Linear, view: Linear, observed: Array, slack: 
     if view.noise is None:
         return cholesky.triangularized(x)
     noise = jnp.pad(jnp.where(observed[:, None], view.noise.root, 0), ((0, len(x.values)), (0, 0)))
-    both = jax.tree.map(lambda y, x: jnp.vstack([y, x]), x.through(slopes), x)
+    y = x.through(slopes)
+    if view.blur is not None:
+        y = Rows(y.values, y.sizes + jnp.where(observed, view.blur, 0)[:, None])
+    both = jax.tree.map(lambda y, x: jnp.vstack([y, x]), y, x)
     lower = cholesky.triangularized(jax.tree.map(_beside, both, Rows.of(noise)))
     # What is known exactly must stay so to the rounding of the new root, not of the old one.
     gain = small_matmul(lower[readings:, :readings], cholesky.inverse(lower[:readings, :readings]))
     exact = jnp.where((diagonal(view.noise.cov) == 0)[:, None], slopes, 0)
-    stray = small_matmul(gain, small_matmul(exact, lower[readings:, readings:]))
-    return jnp.where(lower == 0, 0, lower - jnp.pad(stray, ((readings, 0), (readings, 0))))
+    new = lower[readings:, readings:]
+    new = jnp.where(new == 0, 0, new - small_matmul(gain, small_matmul(exact, new)))
+    if view.blur is None:  # a reading that was known already has no gain to do that with
+        new -= cholesky.drift(new, exact, small_matmul(exact, new))
+    return lower.at[readings:, readings:].set(new)
 
 
 def _beside(left: Array, right: Array) -> Array:

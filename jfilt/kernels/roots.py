@@ -132,6 +132,33 @@ lower_factor_of.defjvp(lambda p, t: _lower_change(lower_factor_of(*p), t[0]))
 
 
 @ruled
+def blurred_factor(root: Array, sizes: Array) -> Array:
+    """`lower_factor_of` a root whose rows hold the rounding errors of numbers of these sizes.
+
+    A pivot that is only such an error would blow up the derivatives, so they pass over it.
+    """
+    return lower_factor_of(root)
+
+
+@blurred_factor.defjvp
+def _blurred_factor_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+    lower, change = jax.jvp(_without_blur, primals, tangents)
+    factor = blurred_factor(*primals)
+    return factor, matmul(change, matmul(whitening(lower), factor))
+
+
+@ruled
+def _without_blur(root: Array, sizes: Array) -> Array:
+    lower = lower_factor_of(root)
+    pivots, rows = diagonal(lower), cholesky.Rows(lower, jnp.abs(lower) + sizes[:, None])
+    is_blur = cholesky.without_rounding(pivots, sizes) != pivots
+    return lax.cond(anywhere(is_blur), lambda: cholesky.triangularized(rows), lambda: lower)
+
+
+_without_blur.defjvp(lambda p, t: _lower_change(_without_blur(*p), t[0]))
+
+
+@ruled
 def plain(root: Array) -> Array:
     """A tracked root with derivatives of its own. Those hold while the rank does."""
     return root

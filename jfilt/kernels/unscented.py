@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels.cholesky import without_rounding
+from jfilt.kernels.cholesky import drift, without_rounding
 from jfilt.kernels.control import when
-from jfilt.kernels.folds import total
+from jfilt.kernels.folds import all_of, total
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, safe_sqrt
+from jfilt.kernels.roots import tracking
+
+ROUNDINGS = 8  # that differences between the points may pile up, beyond the usual allowance
 
 
 class Unscented(NamedTuple):
@@ -25,6 +28,7 @@ class Unscented(NamedTuple):
     slopes: Array
     scatter: Array
     factor: Array
+    blur: Array | None = None  # as in `joint.Linear`
 
 
 def unscented_transform(
@@ -54,16 +58,28 @@ def without_rounding_noise(
     """
     mean, std = lax.stop_gradient((belief.mean, belief.std))
 
-    def noise(nothing: tuple[Array, Array]) -> tuple[Array, Array]:
+    def cleaned(found: Unscented) -> Unscented:
         steps = std + epsilon(mean) ** 0.5 * jnp.abs(mean)
         points = mean[None, :] + jnp.vstack([jnp.zeros_like(mean), jnp.diag(steps)])
         values = jax.vmap(function, out_axes=-1)(points)
-        terms = matmul(
-            jnp.abs(values[..., 1:] - values[..., :1]), (std + abs(mean)) / nonzero(steps)
+        rows = (values[..., 1:] - values[..., :1]).reshape(-1, len(mean)) / nonzero(steps)[None, :]
+        terms = matmul(jnp.abs(rows), std + abs(mean)).reshape(found.value.shape)
+        blur = ROUNDINGS * (jnp.abs(values[..., 0]) + terms)
+        blur = jnp.where(exact & jnp.isfinite(blur), blur, 0)
+        slopes, scatter = (
+            without_rounding(a, blur[..., None]) for a in (found.slopes, found.scatter)
         )
-        sizes = jnp.where(exact, jnp.abs(values[..., 0]) + terms, 0)[..., None]
-        return tuple(a - without_rounding(a, sizes) for a in (found.slopes, found.scatter))  # type: ignore[return-value]
+        # Unless the factor gives up what is passed over here, that builds up until it counts.
+        is_known = (all_of(slopes == 0, axis=blur.ndim) & (blur > 0)).reshape(-1, 1)
+        rows, seen = (jnp.where(is_known, a.reshape(rows.shape), 0) for a in (rows, found.slopes))
+        factor = found.factor - drift(found.factor, rows, seen)
+        return Unscented(found.value, slopes, scatter, factor, blur)
 
-    nothing = jnp.zeros_like(found.slopes), jnp.zeros_like(found.scatter)
-    slopes, scatter = lax.stop_gradient(when(jnp.any(exact), noise, nothing))
-    return found._replace(slopes=found.slopes - slopes, scatter=found.scatter - scatter)
+    plain = lax.stop_gradient(found._replace(blur=jnp.zeros_like(found.value)))
+    clean = lax.stop_gradient(when(jnp.any(exact), cleaned, plain))
+    return clean._replace(
+        value=found.value,
+        slopes=tracking(clean.slopes, found.slopes),
+        scatter=tracking(clean.scatter, found.scatter),
+        factor=tracking(clean.factor, found.factor),
+    )

@@ -30,8 +30,6 @@ class Case:
     pytrees: bool = True  # or else vectors alone
     chain: bool = False  # whose every step takes the whole series
     decay: float = 1.0  # of the estimate, over a step with no observation
-    has_closures: bool = False  # in the test's own functions, which then cannot be pickled
-    shares: bool = True  # its compilation with a toy whose option differs
 
 
 def gaussian(name, make, paper):

@@ -21,6 +21,8 @@ from tests.helpers import assert_lowers_for_accelerators, close, compilations, l
 
 RUNS = 50  # few enough that the bias of a finite cloud stays below the standard error
 LONG = 600  # past the quick steps' sharp start, online_fit's blocks and a settling covariance
+WITH_CLOSURES = ("from_optax", "pfso", "newton_online")  # of their own, which cannot be pickled
+COMPILED_ANEW = ()
 pytestmark = pytest.mark.parametrize(
     "case", [pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES]
 )
@@ -322,7 +324,7 @@ def test_rule_16_an_algorithm_is_a_value(case):
     expected = read(case, algo.step(start, first(data)))
     passed = jax.jit(lambda algo, state: algo.step(state, first(data)))
     close(read(case, passed(algo, start)), expected, 1e-5)
-    if not case.has_closures:
+    if case.name not in WITH_CLOSURES:
         copy = pickle.loads(pickle.dumps(algo))
         close(
             read(
@@ -336,4 +338,4 @@ def test_rule_16_an_algorithm_is_a_value(case):
     with compilations() as made:
         end, _ = jfilt.run(other, start, rows(data, slice(7)))
     assert end.count == 7
-    assert made == [] or not case.shares
+    assert made == [] or case.name in COMPILED_ANEW

@@ -104,6 +104,7 @@ def test_new_numbers_and_lengths_compile_nothing(name):
         _, path = jfilt.run(algo, start, YS[:length], record=lambda s: (s.estimate, number * s.std))
         return np.asarray(path[0])[-1], np.asarray(jfilt.smooth(algo, start, YS[:length]).estimate)
 
+    jax.clear_caches()  # of programs that other tests compiled with other options
     job(0.5, 50)
     with compilations() as made:
         found = job(2.0, 37)

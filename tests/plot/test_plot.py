@@ -151,9 +151,10 @@ def test_revisions_start_at_lag_one_and_skip_zeros():
     assert_array_equal(plot.revisions([4, 2]).lines[0].get_xydata(), [[1, 4], [2, 2]])
 
 
-@pytest.mark.parametrize("name", plot.__all__)
+@pytest.mark.parametrize("name", sorted({*plot.__all__} - {"residuals"}))  # which has four
 def test_given_axes_are_used_and_settings_kept(name):
     given = {"band": ([1], [1]), "cloud": (CLOUD,), "ess": ([1],), "revisions": ([1],)}
+    given["forecast"] = ([1], SimpleNamespace(observations=(np.ones(2), np.ones(2))))
     before, (figure, ax) = dict(plt.rcParams), plt.subplots()
     ax.set_xlabel("mine")
     assert getattr(plot, name)(*given.get(name, (BELIEF,)), ax=ax) is ax

@@ -24,12 +24,14 @@ def condition(
     noise: Covariance,
     *,
     gentle: bool = False,
+    blur: Array | None = None,
 ) -> Outcome:
     """Absorb n rows `ys`, each with m entries, of y = predicted + jacobian (θ - mean) + noise.
 
     `predicted` is (n, m) and `jacobian` (n, m, d). NaN in `ys` is missing. A row with any
     other non-finite number is left out and flagged, and the rest of its batch counts.
     `gentle` flags all rows rather than take them one by one, for a caller with its own fallback.
+    `blur`, shaped like `predicted`, is as in `joint.Linear`.
     """
     noise_cov = noise.over(ys[0])
     ys = ys.reshape(predicted.shape)
@@ -50,7 +52,9 @@ def condition(
         if noise.may_be_singular:
             aims = ys - (predicted - matmul(jacobian, prior.mean))
             aims = each_row(jacobian, aims, observed, noise_cov).masked().residual
-            targets = gaussian.Targets(aims.ravel(), jnp.abs(jnp.where(observed, ys, 0)).ravel())
+            sizes = jnp.abs(jnp.where(observed, ys, 0)).ravel()
+            blur = None if blur is None else jnp.where(observed, blur, 0).ravel()
+            targets = gaussian.Targets(aims.ravel(), sizes if blur is None else sizes + blur, blur)
         posterior = gaussian.update(prior, readings, targets)
     broken |= jnp.any(posterior.nonfinite.reshape(ys.shape), axis=1)
     contradicts = jnp.any(posterior.contradictory.reshape(ys.shape), axis=1)
@@ -70,6 +74,13 @@ def decorrelate(jacobian: Array, residual: Array, observed: Array, cov: Array) -
     noise = unmixed - without_rounding(unmixed, matmul(jnp.abs(inverse), jnp.abs(mixed)))
     unmixed -= jax.lax.stop_gradient(noise)
     return Measurement(unmixed[:, :-1], unmixed[:, -1], variances, observed)
+
+
+def may_be_exact(cov: Array) -> Array:
+    """Which readings have no noise, or may have none given the others."""
+    if cov.ndim == 1:
+        return cov == 0
+    return jnp.any(ldl(cov)[1] == 0) & (jnp.count_nonzero(cov, axis=1) != 1)
 
 
 def observed_block(cov: Array, observed: Array) -> Array:

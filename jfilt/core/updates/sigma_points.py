@@ -4,18 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jfilt.core.arguments.covariance import Covariance, variances
+from jfilt.core.arguments.covariance import Covariance
 from jfilt.core.arguments.inputs import is_traced
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_positive, as_scalar
 from jfilt.core.states.belief import Outcome
-from jfilt.core.updates.conditioning import condition
+from jfilt.core.updates.conditioning import condition, may_be_exact
 from jfilt.kernels import joint, roots
 from jfilt.kernels.control import select
+from jfilt.kernels.derivatives import contained
+from jfilt.kernels.folds import any_of
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import matmul
-from jfilt.kernels.unscented import Unscented, unscented_transform, without_rounding_noise
+from jfilt.kernels.unscented import (
+    ROUNDINGS,
+    Unscented,
+    unscented_transform,
+    without_rounding_noise,
+)
 
 
 class SigmaPoints:
@@ -47,12 +54,14 @@ class SigmaPoints:
         exact: Array | None = None,
         guarded: bool = True,
     ) -> Unscented:
-        """`unscented_transform` with these points. `exact` marks readings that have no noise."""
+        """`unscented_transform` with these points. `exact` is as `may_be_exact` gives it."""
         numbers = (jnp.asarray(value, belief.mean.dtype) for value in self.spread(len(belief.mean)))
-        if not guarded:  # NaN unless the root is the Cholesky factor already
-            factor = jnp.where(roots.is_lower(belief.root), belief.root, jnp.nan)
+        if not guarded:  # NaN unless the root is the Cholesky factor already, and none is exact
+            is_plain = roots.is_lower(belief.root) & (exact is None or ~any_of(exact))
+            factor = jnp.where(is_plain, belief.root, jnp.nan)
             return unscented_transform(function, belief.mean, factor, *numbers)
-        factor = roots.lower_factor_of(belief.root)
+        sizes = ROUNDINGS * lax.stop_gradient(jnp.abs(belief.mean) + belief.std)
+        factor = roots.blurred_factor(belief.root, sizes)
         found = unscented_transform(function, belief.mean, factor, *numbers)
         return found if exact is None else without_rounding_noise(found, function, belief, exact)
 
@@ -60,13 +69,15 @@ class SigmaPoints:
         self, prior: Gaussian, ys: Array, predict: Callable[[Array], Array], noise: Covariance
     ) -> Outcome:
         """Absorb rows `ys` of y = predict(θ) + noise, where `predict` gives shape (n, m)."""
-        exact = (variances(noise.over(ys[0])) == 0)[None, :] if noise.may_be_singular else None
-        predicted, slopes, scatter, factor = self.transform(predict, prior, exact)
+        exact = may_be_exact(noise.over(ys[0]))[None, :] if noise.may_be_singular else None
+        predicted, slopes, scatter, factor, blur = contained(
+            lambda: self.transform(predict, prior, exact)
+        )
         slopes = jnp.concatenate([slopes, scatter], axis=-1)
         factor = jnp.hstack([factor, jnp.zeros_like(factor)])
         size, dtype = factor.shape[1], factor.dtype
         standard = Gaussian(jnp.zeros(size, dtype), jnp.eye(size, dtype=dtype))
-        outcome = condition(standard, ys, predicted, slopes, noise)
+        outcome = condition(standard, ys, predicted, slopes, noise, blur=blur)
         mean = prior.mean + matmul(factor, outcome.belief.mean)
         posterior = Gaussian(mean, joint.moved(outcome.belief.root, joint.Linear(factor)))
         # Refactoring the root would add rounding errors to a belief that learned nothing.

@@ -9,13 +9,15 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.models.gaussian import FlatModel
+from jfilt.core.updates.conditioning import may_be_exact
 from jfilt.core.updates.sigma_points import SigmaPoints
 from jfilt.kernels import joint
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.derivatives import contained, linearize
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.joint import Linear
-from jfilt.kernels.linalg import diagonal, small_apply
+from jfilt.kernels.linalg import small_apply
+from jfilt.kernels.unscented import ROUNDINGS
 
 T = TypeVar("T")
 
@@ -91,6 +93,10 @@ def tangent_reading(
         return mean, Linear(slopes, model.noise_spread(u, y))
 
     (mean, linear), sound = _cleaned(model, view, guarded, y)
+    if forecast.lift is not None:  # sigma points leave the mean's rounding in the root
+        blur = ROUNDINGS * small_apply(jnp.abs(linear.slopes), jnp.abs(forecast.mean))  # type: ignore[arg-type]
+        exact = may_be_exact(model.noise(u).over(y))
+        linear = linear._replace(blur=jax.lax.stop_gradient(jnp.where(exact, blur, 0)))
     return Reading(mean, forecast.root, forecast.move, linear, None, sound & forecast.sound)
 
 
@@ -113,10 +119,10 @@ def unscented_reading(
 
     def view() -> tuple[Array, Linear, Array]:
         expect, noise = expectation(model, prior.mean, y, u), model.noise_spread(u, y)
-        found = points.transform(expect, prior, diagonal(noise.cov) == 0, guarded)
+        found = points.transform(expect, prior, may_be_exact(model.noise(u).over(y)), guarded)
         is_idle = jnp.isnan(y).ravel()[:, None] & ~jnp.isfinite(found.scatter)
         noise = noise.plus(jnp.where(is_idle, 0, found.scatter))
-        return found.value, Linear(found.slopes, noise), found.factor
+        return found.value, Linear(found.slopes, noise, found.blur), found.factor
 
     (mean, linear, factor), sound = _cleaned(model, view, guarded, y)
     identity = jnp.eye(model.size, dtype=model.dtype)

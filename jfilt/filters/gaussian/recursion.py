@@ -125,7 +125,7 @@ class Recursion:
         # Sigma points and angles are placed near y, so a gap stands at its own forecast.
         centre = model.expect(forecast.mean, u, blank.shape)
         reading = self.reading(forecast, centre, u)
-        (slopes, noise), wide = reading.view, self._coasting(forecast, diffuse_of(state))
+        (slopes, noise, _), wide = reading.view, self._coasting(forecast, diffuse_of(state))
         assert slopes is not None
         assert noise is not None
         cov = roots.cov_of(joint.moved(reading.root, reading.move))

@@ -59,11 +59,12 @@ def _exactly(
 
     A reading without noise is met to the rounding of the new mean, however large the old one.
     """
-    mean, (slopes, noise) = prior + change, reading.view
+    mean, (slopes, noise, blur) = prior + change, reading.view
     assert slopes is not None
     assert noise is not None
     if reading.lift is not None:
-        return mean, jnp.where(usable, jnp.abs(y) + jnp.abs(reading.mean), 0)
+        assert blur is not None
+        return mean, jnp.where(usable, jnp.abs(y) + jnp.abs(reading.mean) + blur, 0)
     slopes = jnp.where(usable[:, None], slopes, 0)
     left = y - (reading.mean - small_apply(slopes, prior)) - small_apply(slopes, mean)
     left = small_apply(found.whitening, jnp.where(usable & (diagonal(noise.cov) == 0), left, 0))
