@@ -42,4 +42,4 @@ def test_demo_agrees_with_its_batch_references(capsys):
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"::: jfilt\.(\w+)", (ROOT / "docs" / "reference.md").read_text("utf-8"))
-    assert sorted(listed) == sorted([*jfilt.__all__, "plot"])
+    assert sorted(listed) == sorted([*jfilt.__all__, "plot", "sklearn"])

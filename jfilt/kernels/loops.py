@@ -157,7 +157,7 @@ def as_one_kernel(loop: Callable[[], C], transformable: bool = True) -> C:
         return plain(*constants), [a.ravel()[:1].astype(np.int8) for a in constants]
 
     def by_platform(*constants: Array) -> list[Array]:
-        on_cpu = _in_turn(fused) if transformable else fused
+        on_cpu = in_turn(fused) if transformable else fused
         return lax.platform_dependent(*constants, cpu=on_cpu, default=plain)
 
     whole = with_derivatives_of(plain, by_platform) if transformable else by_platform
@@ -167,10 +167,10 @@ def as_one_kernel(loop: Callable[[], C], transformable: bool = True) -> C:
 def members_in_turn(job: Callable[[], C]) -> C:
     """`job()`. Under `vmap` a CPU takes the members in turn, so that none waits for another."""
     plain, values, structure = opened(job)
-    return structure.unflatten(lax.platform_dependent(*values, cpu=_in_turn(plain), default=plain))
+    return structure.unflatten(lax.platform_dependent(*values, cpu=in_turn(plain), default=plain))
 
 
-def _in_turn(function: Callable[..., C]) -> Callable[..., C]:
+def in_turn(function: Callable[..., C]) -> Callable[..., C]:
     """`function`, which `vmap` turns into a loop."""
     mapped = jax.custom_batching.custom_vmap(function)
 

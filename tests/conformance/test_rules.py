@@ -22,7 +22,7 @@ from tests.helpers import assert_lowers_for_accelerators, close, compilations, l
 RUNS = 50  # few enough that the bias of a finite cloud stays below the standard error
 LONG = 600  # past the quick steps' sharp start, online_fit's blocks and a settling covariance
 WITH_CLOSURES = ("from_optax", "pfso", "newton_online")  # of their own, which cannot be pickled
-COMPILED_ANEW = ()
+COMPILED_ANEW = ("pmmh", "nested")  # as the option lies within `make_filter`
 pytestmark = pytest.mark.parametrize(
     "case", [pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES]
 )

@@ -21,7 +21,7 @@ from jfilt.fitting.passes.result import Fit
 from jfilt.fitting.passes.search import Plan, Round
 from jfilt.fitting.passes.source import Block, Data, Source
 from jfilt.kernels.derivatives import opened, with_derivatives_of
-from jfilt.kernels.loops import _in_turn, as_one_kernel
+from jfilt.kernels.loops import as_one_kernel, in_turn
 
 Outcome = tuple[Fit, Array]  # and the `Ending`'s trouble
 
@@ -39,7 +39,7 @@ def transformable(functions: Any, size: int, length: int, problem: Problem, data
     run, values, structure = opened(lambda: _searched(problem, rows, size))
     # A CPU takes a batch's members in turn, so that none waits for the slowest. Leaving the choice
     # to the compiler would have `vmap` trace the other way too, which takes seconds.
-    mapped = _in_turn(run) if jax.default_backend() == "cpu" else run
+    mapped = in_turn(run) if jax.default_backend() == "cpu" else run
     end = structure.unflatten(mapped(*lax.stop_gradient(values)))
     smooth = functools.partial(with_derivatives, size, length)
     moving = with_derivatives_of(smooth, lambda *args: args[-1])
