@@ -84,7 +84,7 @@ LONG = {
 
 
 @pytest.mark.parametrize("name", LONG)
-def test_the_plain_form_changes_nothing(name, x64):
+def test_a_run_equals_its_steps(name, x64):
     rng, algo = np.random.default_rng(0), jfilt.kalman_filter(LONG[name])
     ys = rng.normal(size=(400, 6 if name == "many readings" else 2))
     ys[rng.random(ys.shape) < 0.2], ys[300] = np.nan, np.inf
@@ -94,14 +94,14 @@ def test_the_plain_form_changes_nothing(name, x64):
     close(*((end.estimate, end.cov, end.log_evidence) for end in ends), 1e-11)
 
 
-def test_the_plain_form_does_not_let_a_negative_variance_pass():
+def test_a_hasty_step_does_not_let_a_negative_variance_pass():
     algo = jfilt.kalman_filter(jfilt.GaussianModel(0, 1, 1, lambda u: u, 1, 1))
     with pytest.warns(RuntimeWarning, match="data index 100"):
         jfilt.run(algo, algo.init(), (np.where(np.arange(200) == 100, -0.1, 1), np.zeros(200)))
 
 
 @pytest.mark.slow
-def test_gradient_through_the_plain_form_and_the_constant_gain(x64):
+def test_gradient_of_a_long_run_with_a_gap(x64):
     ys = np.random.default_rng(0).normal(size=500)
     ys[300] = np.nan
 

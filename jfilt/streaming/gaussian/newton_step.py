@@ -174,7 +174,9 @@ class Online:
             own, lagged = tridiagonal.covariances(solved.links, last_cov, jnp.isinf(std))
             # A step that was skipped repeats the frame before it.
             moved = jnp.pad(taken, (0, 1))[:, None, None]
-            found = Smoothed(*found, own[index], jnp.where(moved, lagged[index], own[index]))
+            found = Smoothed(
+                found.estimate, found.std, own[index], jnp.where(moved, lagged[index], own[index])
+            )
         return last.flag(solved.status, last.count - 1), found
 
     def _chain(self, state: NewtonState, data: PyTree, end: Array | int) -> Chain:
