@@ -1,8 +1,10 @@
 """Fit a model to data that can be read more than once."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -19,7 +21,7 @@ from jfilt.core.states.serialization import tell_flax
 from jfilt.core.states.status import Status
 from jfilt.fitting.passes import drivers, source
 from jfilt.fitting.passes.ending import check_start
-from jfilt.fitting.passes.problem import Layout, Problem, as_start, constraints
+from jfilt.fitting.passes.problem import Form, Layout, Problem, as_start, constraints
 from jfilt.fitting.passes.result import Fit
 from jfilt.fitting.passes.retracing import compiled_for
 from jfilt.fitting.passes.source import Data, Source
@@ -102,13 +104,20 @@ def fit(
         data, sigma = source.as_arrays(data, sigma), None
         count_rows(data.ys if whole else data, "data")
         source.check_count(len(data.ys))
-        warn_if_rounded(data.ys if whole else data[:2])
+        if whole:
+            warn_if_rounded(data.ys)
+        else:
+            warn_if_rounded(data[:2], start, functools.partial(_at_row, predict, form, start))
     result, trouble = _run(compiled_for(predict, regularizer), problem, data, sigma, progress)
     if not is_traced(result.status) and (status := int(np.asarray(result.status))):
         if status == Status.NONFINITE:
             check_start(int(trouble))
         warn_if_unhealthy(result)
     return result
+
+
+def _at_row(predict: Predict, form: Form, start: Any, row: PyTree) -> PyTree:
+    return jax.jit(lambda x: predict(form.unflatten(start), x))(row[0])
 
 
 def _run(

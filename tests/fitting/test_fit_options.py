@@ -305,3 +305,13 @@ REFUSALS = {
 def test_refusals(message):
     with pytest.raises((ValueError, TypeError), match=message):
         jfilt.fit(**{"predict": decay, "params": START, "data": (TS, YS)} | REFUSALS[message])
+
+
+@slow
+def test_whole_numbers_that_the_model_offsets_are_not_blurred(recwarn):
+    times, epoch = 1_700_000_000 + np.arange(20), 1_700_000_000
+    found = jfilt.fit(lambda p, t: p * (t - epoch), 1.0, (times, 2.0 * np.arange(20)), noise_var=1)
+    close(found.estimate, 2, 1e-4)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="Subtract an offset"):
+        jfilt.fit(lambda p, t: p * (t * 1.0 - epoch), 1.0, (times, np.ones(20)), prior_cov=1)
