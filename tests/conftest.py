@@ -20,6 +20,21 @@ def x64():
         yield
 
 
+@pytest.fixture
+def patch_library(monkeypatch):
+    """`monkeypatch.setattr` for what is compiled in, as equal algorithms share their programs."""
+    patched = []
+
+    def patch(name, value):
+        monkeypatch.setattr(name, value)
+        patched.append(name)
+        jax.clear_caches()
+
+    yield patch
+    if patched:
+        jax.clear_caches()
+
+
 # Their programs are many and tiny, so optimising them costs more than it saves.
 UNOPTIMISED = re.compile("conformance|adapters|devices|limits|streaming|core|_fit|propert|new_user")
 

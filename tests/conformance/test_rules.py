@@ -160,9 +160,10 @@ def test_rule_5_everyday_inputs_mean_their_floats(case):
 
 
 @pytest.mark.slow
-def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64, monkeypatch):
+def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64, patch_library):
     # Differences at one seed cannot see the term for resampling, which has tests of its own.
-    monkeypatch.setattr("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
+    if case.random:
+        patch_library("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
     gaps = np.ones((STEPS, 2))
     gaps[0], gaps[3, 0], gaps[4, 1] = np.nan, np.nan, np.nan
 
@@ -288,9 +289,10 @@ def test_rule_13_runs_the_papers_recursion(case):
 
 
 @pytest.mark.slow
-def test_rule_15_every_way_has_the_same_values_and_derivatives(case, x64, monkeypatch):
+def test_rule_15_every_way_has_the_same_values_and_derivatives(case, x64, patch_library):
     # A random method has one way. Over many steps, some draw would flip within a difference.
-    monkeypatch.setattr("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
+    if case.random:
+        patch_library("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
     order = np.arange(STEPS if case.random else LONG) % STEPS
 
     def summary(option, way):

@@ -40,8 +40,8 @@ def test_the_averaged_gradient_is_the_exact_one(name):
     assert_unbiased(name)
 
 
-def test_that_takes_the_resampling_term(monkeypatch):
-    monkeypatch.setattr("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
+def test_that_takes_the_resampling_term(patch_library):
+    patch_library("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
     with pytest.raises(AssertionError):
         assert_unbiased("always")
 
