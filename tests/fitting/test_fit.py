@@ -66,14 +66,14 @@ def test_chunks_give_the_same_answer_and_are_read_once_a_pass(x64):
 
 @pytest.mark.parametrize("order", ["shuffled", "sorted"])
 @pytest.mark.slow
-def test_a_filtering_pass_shortens_a_long_fit(order, x64, monkeypatch):
+def test_a_filtering_pass_shortens_a_long_fit(order, x64, patch_library):
     rng = np.random.default_rng(0)
     times = rng.uniform(0, 4, 200_000)
     times = np.sort(times) if order == "sorted" else times
     data = times, 2 * np.exp(-times / 2) + rng.normal(size=len(times))
     found = jfilt.fit(decay, START, data)
     close((np.array(jax.tree.leaves(found.estimate)), found.cov), curve_fit(data), 1e-6)
-    monkeypatch.setattr("jfilt.fitting.passes.warm_start.FEWEST_BLOCKS", 10**9)
+    patch_library("jfilt.fitting.passes.warm_start.FEWEST_BLOCKS", 10**9)
     assert found.passes < jfilt.fit(decay, START, data).passes + 3 * (order == "sorted")
 
 
