@@ -54,7 +54,7 @@ def tracking(*, steered: bool = True, gaussian: bool = False) -> StateSpaceModel
         return model
     return dataclasses.replace(
         as_state_space(model), log_likelihood=log_likelihood, observe=observe
-    )
+    ).as_base()
 
 
 @function_factory

@@ -168,3 +168,12 @@ def test_the_caches_are_bounded(monkeypatch):
         algo = jfilt.Algorithm(float, lambda s, y, power=power: s + y**power)
         assert jfilt.run(algo, jnp.zeros(()), [2.0])[0] == 2**power
     assert len(compiled._JITTED) == len(compiled._CALLS) == 3
+
+
+def test_a_subclass_of_a_model_runs_as_the_model():
+    class Level(jfilt.GaussianModel):
+        def __init__(self, noise):
+            super().__init__(0, 1, 1, 1, 1, noise)
+
+    algo = jfilt.kalman_filter(Level(2))
+    close(jfilt.run(algo, algo.init(), [3.0])[0].estimate, 1.5, 1e-6)

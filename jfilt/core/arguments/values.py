@@ -134,7 +134,8 @@ def as_value(name: str, option: Any) -> PyTree:
         return Fixed(option)
     if name == "bounds":
         return tuple(side if side is None else _floats(name, side) for side in option)
-    parts, structure = jax.tree.flatten(option, is_leaf=_is_users_function)
+    plain = option.as_base() if hasattr(option, "as_base") else option
+    parts, structure = jax.tree.flatten(plain, is_leaf=_is_users_function)
     if any(map(callable, parts)) or dataclasses.is_dataclass(option):
         copy = jax.tree.unflatten(structure, map(_afresh, parts))
         if hasattr(option, "_made_by"):

@@ -17,6 +17,13 @@ def _names(model: Any) -> list[str]:
 class Model:
     """The base of the dataclasses that describe models. Their fields stay as they were given."""
 
+    def as_base(self: Any) -> Any:
+        """The library's own class in the place of a subclass, which is no pytree."""
+        base = next(cls for cls in type(self).__mro__ if Model in cls.__bases__)
+        if type(self) is base:
+            return self
+        return base(**{name: getattr(self, name) for name in _names(base)})
+
     def as_values(self: Any) -> dict[str, PyTree]:
         """Each field as a pytree. Numbers are read anew, as the caller may have changed them."""
         return self.values_beside({})
