@@ -1,5 +1,7 @@
+import gc
 import os
 import re
+from pathlib import Path
 
 import jax
 import pytest
@@ -33,6 +35,15 @@ def patch_library(monkeypatch):
     yield patch
     if patched:
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled program maps some memory, and Linux allows a process 65,530 such maps."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 # Their programs are many and tiny, so optimising them costs more than it saves.
