@@ -52,6 +52,7 @@ def train(tx, params, data, loss=squared_error):
     return jax.lax.scan(step, (params, tx.init(params)), data)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_a_plain_loop_equals_run(name, x64):
     algo, params = OPTIMIZERS[name], jnp.ones(3)

@@ -93,6 +93,7 @@ def test_rule_1_step_is_pure(case):
     assert not [eq for eq in equations(traced.jaxpr) if "callback" in eq.primitive.name]
 
 
+@pytest.mark.slow
 def test_rule_2_state_keeps_its_form_and_checkpoints(case, tmp_path):
     _, start, _ = plain(case)
     end = plain_end(case)
@@ -199,6 +200,7 @@ def test_rule_7_what_a_state_offers(case):
     close(rows(read(case, stacked), 2), read(case, end), 1e-5)
 
 
+@pytest.mark.slow
 def test_rule_8_nan_is_missing(case):
     algo, start, data = plain(case)
     state = algo.step(start, rows(data, 1))

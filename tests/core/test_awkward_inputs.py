@@ -33,6 +33,7 @@ def ekf(predict, params, data, **options):
     return jfilt.run(algo, algo.init(params), data, verify=False)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [np.int64, np.float64, jnp.asarray])
 def test_times_that_float32_blurs(kind):
     algo = jfilt.ekf_ipm(lambda size, t: size * jnp.exp(-(t - 1.7e9) / 60))
@@ -172,6 +173,7 @@ class Reading:
         return Reading(self.value * state.estimate)
 
 
+@pytest.mark.slow
 def test_a_dataclass_as_record_under_the_checking_modes():
     with jax.checking_leaks():
         for options in ({}, {"passes": 2, "every": 8}):
@@ -183,6 +185,7 @@ def test_a_dataclass_as_record_under_the_checking_modes():
     close(trace, 2 / np.sqrt([2 / 3, 5 / 3]), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_set", [False, True])
 def test_data_on_explicit_mesh_axes(is_set):
     mesh = jax.make_mesh((4,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))

@@ -66,6 +66,7 @@ def _scaled(total):
     return GAIN["value"] * total
 
 
+@pytest.mark.slow
 def test_a_first_loss_is_read_anew(monkeypatch):
     def first_loss(x):
         return jnp.sum((x - GAIN["value"]) ** 2)

@@ -46,6 +46,7 @@ def test_covariance_does_not_collapse(name):
     agree(name, (state.estimate, state.std**2), (2, 0.5))
 
 
+@pytest.mark.slow
 @among("kalman unscented ensemble optimal")
 def test_an_exact_observation_leaves_a_singular_covariance(name):
     cov = [[2, 1], [1, 2]]
@@ -54,6 +55,7 @@ def test_an_exact_observation_leaves_a_singular_covariance(name):
     agree(name, (state.estimate, state.cov), ([1, 0.5], np.diag([0, 1.5])))
 
 
+@pytest.mark.slow
 @among("kalman unscented ensemble bootstrap optimal")
 def test_integers_and_fresh_sigma_points(name):
     one = np.ones((1, 1), np.int32)
@@ -61,6 +63,7 @@ def test_integers_and_fresh_sigma_points(name):
     agree(name, (state.estimate, state.cov), ([2], [[2 / 3]]))
 
 
+@pytest.mark.slow
 @among("kalman iterated unscented ensemble bootstrap")
 def test_a_partly_missing_observation(name):
     model = GaussianModel(0, 1, 1, 0, lambda x, _: jnp.array([x + 5, x]), [[1, 0.5], [0.5, 1]])
@@ -86,6 +89,7 @@ def test_shapes_are_not_broadcast(name):
         filtered(name, GaussianModel([0] * 3, 1, lambda x, _: x[0], 1, np.eye(3), 1), [[0] * 3])
 
 
+@pytest.mark.slow
 @among("kalman unscented ensemble optimal")
 def test_inputs_drive_the_step_that_they_come_with(name):
     model = GaussianModel(0, 1, lambda x, u: u * x, 1, 1, 1)
@@ -101,6 +105,7 @@ def test_smoothing_does_not_use_normal_equations(name):
     close(jfilt.smooth(*started(name, model), [NAN, NAN]), ([0, 1, 2], [100] * 3), 1e-4)
 
 
+@pytest.mark.slow
 @among("kalman iterated unscented ensemble bootstrap optimal")
 def test_angles(name):
     def wrapped(y, predicted):

@@ -114,6 +114,7 @@ def test_ensemble_meets_dappers_score():
     assert lorenz96.dapper_rmse(5000) < 0.235
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [4, 40], ids=["among members", "among readings"])
 def test_ensemble_mean_and_evidence_follow_the_sample_covariance(x64, members):
     rng = np.random.default_rng(0)

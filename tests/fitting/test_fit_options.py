@@ -271,6 +271,7 @@ def test_each_member_of_a_batch_has_its_own_figures(x64):
     close(found.rss[:2], [60 * YS.var(), 45 * YS[15:].var() / 4], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_figures_and_the_open_directions(tmp_path):
     def line(p, t):
         return p[0] + p[1] + p[2] * t

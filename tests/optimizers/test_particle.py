@@ -33,6 +33,7 @@ def test_ks_pfso_agrees_with_the_exact_posterior(batch_size, cov):
     assert (states.estimate.std(axis=0) < 0.2 * np.sqrt(np.diag(exact_cov))).all()
 
 
+@pytest.mark.slow
 def test_without_stages_a_sharp_batch_collapses_the_cloud_and_too_few_are_flagged():
     def after(max_stages):
         algo = jfilt.ks_pfso(squared_error, num_particles=100, max_stages=max_stages)
@@ -91,6 +92,7 @@ def weights(state):
     return np.exp(state.log_weights).reshape(-1, 4)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pfso", "ks_pfso", "rp_pfso", "psmco"])
 def test_weights_survive_nan_and_vanishing(name):
     algo, start = on_table(name)

@@ -97,6 +97,7 @@ def test_gradients_pass_through_the_window_and_an_active_bound(x64):
     close(slopes[1], (values[2] - values[0]) / 2e-4, 1e-4)
 
 
+@pytest.mark.slow
 def test_damping_and_the_line_search_handle_a_loss_that_is_not_convex():
     def loss(previous, frame, datum):
         return jnp.log1p((frame[0] - datum["targets"][datum["which"]]) ** 2) + 0 * previous[0]
@@ -158,6 +159,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTS)
 def test_faults_of_other_libraries(name):
     model, data, mean, variance = FAULTS[name]
@@ -168,6 +170,7 @@ def test_faults_of_other_libraries(name):
         close(state.window, [6, 15, 46], 1e-5)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_and_float32_keeps_up():
     model, ys = GaussianModel(0.0, 1, 1, 1, 1, 1), np.random.default_rng(0).normal(size=10_000)
     algo = jfilt.fixed_lag_smoother(model, lag=5)
