@@ -337,7 +337,7 @@ def test_rule_16_an_algorithm_is_a_value(case):
             expected,
             1e-5,
         )
-    jfilt.run(algo, start, data)
+    jfilt.run(*build(case))  # a new one, as the cache may have let go of the old one's programs
     other = case.make(case.toy(dtype=start.estimate.dtype.type, option=1.5))
     with compilations() as made:
         end, _ = jfilt.run(other, start, rows(data, slice(7)))
