@@ -121,7 +121,8 @@ def _carefully(root: Array, move: Linear, view: Linear, observed: Array, slack: 
     new = jnp.where(new == 0, 0, new - small_matmul(gain, small_matmul(exact, new)))
     if view.blur is None:  # a reading that was known already has no gain to do that with
         new -= cholesky.drift(new, exact, small_matmul(exact, new))
-    return lower.at[readings:, readings:].set(new)
+    # Not `.at`, whose scatter would keep a loop from becoming one kernel.
+    return _beside(lower[:, :readings], jnp.pad(new, ((readings, 0), (0, 0))))
 
 
 def _beside(left: Array, right: Array) -> Array:
