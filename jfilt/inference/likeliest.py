@@ -1,12 +1,11 @@
 """What `maximum_likelihood` returns."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.states.health import describe
+from jfilt.core.states.health import describe, describe_failed_fits
 from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.printing import entry_names
 from jfilt.core.states.state import state_class, unflattener
@@ -71,10 +70,7 @@ class Likeliest(PartialBelief):
 @describe.register
 def _describe(found: Likeliest) -> str:
     if found.count.ndim:
-        failed = np.argwhere(found.status)
-        first = jax.tree.map(lambda leaf: leaf[tuple(failed[0])], found)
-        where = f"{len(failed)} of {found.status.size} fits failed, first {failed[0].tolist()}."
-        return f"{where} {_describe(first)}"
+        return describe_failed_fits(found)
     if found.status & Status.NONFINITE:
         return (
             "NONFINITE: the filter failed at the starting params. Run make_filter(params) on the "

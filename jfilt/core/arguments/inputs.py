@@ -271,3 +271,11 @@ def single(datum: PyTree) -> PyTree:
             "Leave batch_size unset."
         )
     return datum
+
+
+def as_inputs(inputs: PyTree, num_steps: int) -> PyTree:
+    """One row u for each step, or `None`."""
+    inputs = as_data(inputs, "inputs")
+    if inputs is not None and (rows := count_rows(inputs, "inputs")) != num_steps:
+        raise ValueError(f"inputs must have num_steps = {num_steps} rows, got {rows}")
+    return inputs

@@ -4,7 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows, float_type
+from jfilt.core.arguments.inputs import (
+    PyTree,
+    as_inputs,
+    cast_floats,
+    float_type,
+)
 from jfilt.core.arguments.options import as_key, as_size
 from jfilt.core.models.gaussian import GaussianModel, SampledGaussian, as_state_space
 from jfilt.core.models.state_space import StateSpaceModel, first_state, like_state, require
@@ -26,9 +31,7 @@ def simulate(
     """
     general, num_steps = as_state_space(model), as_size(num_steps, "num_steps", minimum=0)
     observe = require(general.observe, "observe", "simulate")
-    inputs = as_data(inputs, "inputs")
-    if inputs is not None and (rows := count_rows(inputs, "inputs")) != num_steps:
-        raise ValueError(f"inputs must have num_steps = {num_steps} rows, got {rows}")
+    inputs = as_inputs(inputs, num_steps)
     first_key, key = jax.random.split(as_key(key, "key"))
     example = jax.tree.map(lambda leaf: leaf[0], inputs) if num_steps else None
     first = first_state(general, first_key, [example])

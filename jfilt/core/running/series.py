@@ -10,6 +10,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import (
     PyTree,
     as_data,
+    as_inputs,
     between,
     cast_floats,
     count_rows,
@@ -135,9 +136,7 @@ def forecast(algo: Algorithm, state: Any, num_steps: int, inputs: PyTree = None)
     5 ± 3
     """
     engine, num_steps = _filter(algo, state, "forecast"), as_size(num_steps, "num_steps", minimum=0)
-    inputs = as_data(inputs, "inputs")
-    if inputs is not None and (rows := count_rows(inputs, "inputs")) != num_steps:
-        raise ValueError(f"inputs must have num_steps = {num_steps} rows, got {rows}")
+    inputs = as_inputs(inputs, num_steps)
     last, found = forwards(engine.call, _ahead, state, (inputs, np.zeros(num_steps, bool)))
     warn_if_unhealthy(last)
     return found

@@ -121,3 +121,11 @@ def _gathered(array: Array) -> np.ndarray:
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         array = multihost_utils.process_allgather(array, tiled=True)
     return np.asarray(array)
+
+
+def describe_failed_fits(fits: Any) -> str:
+    """How many of a batch of fits failed, and why the first did."""
+    failed = np.argwhere(fits.status)
+    first = jax.tree.map(lambda leaf: leaf[tuple(failed[0])], fits)
+    where = f"{len(failed)} of {fits.status.size} fits failed, first {failed[0].tolist()}."
+    return f"{where} {describe(first)}"

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.states.health import describe
+from jfilt.core.states.health import describe, describe_failed_fits
 from jfilt.core.states.partial_belief import PartialBelief
 from jfilt.core.states.printing import as_vector, entry_names, table
 from jfilt.core.states.serialization import add_state_type
@@ -186,10 +186,7 @@ def packed(
 @describe.register
 def _describe(fit: Fit) -> str:
     if fit.count.ndim:
-        failed = np.argwhere(fit.status)
-        first = jax.tree.map(lambda leaf: leaf[tuple(failed[0])], fit)
-        where = f"{len(failed)} of {fit.status.size} fits failed, first {failed[0].tolist()}."
-        return f"{where} {_describe(first)}"
+        return describe_failed_fits(fit)
     return " ".join(f"{bit.name}: {_advice(fit, bit)}" for bit in Status(int(fit.status)))
 
 
