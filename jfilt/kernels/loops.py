@@ -148,7 +148,8 @@ def as_one_kernel(loop: Callable[[], C], transformable: bool = True) -> C:
     def fused(*constants: Array) -> list[Array]:
         if not fits:
             return plain(*constants)
-        results, (first, *rest) = jax.jit(reading_all)(*constants)
+        # XLA would move a known argument into the kernel, and leave its place unused.
+        results, (first, *rest) = jax.jit(reading_all)(*lax.optimization_barrier(constants))
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier((results, first, rest))[0]
 
