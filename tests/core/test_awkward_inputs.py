@@ -287,3 +287,32 @@ def test_a_covariance_whose_entries_are_all_traced():
         return KF.init([0, 0], [[v[0], v[1]], [v[1], v[2]]]).cov.sum()
 
     close(jax.jit(jax.grad(total))(jnp.array([2, 0.5, 1])), [1, 2, 1], 1e-5)
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [
+        lambda x, xp: x * x // 1000,
+        lambda x, xp: xp.maximum(x * x, 5),
+        lambda x, xp: xp.where(x * x > 10**9, x * x, abs(-x * x) + 1),
+    ],
+)
+def test_integers_that_overflow_are_divided_and_compared_as_they_should_be(feature):
+    algo, xs = jfilt.kf_ipm(), np.array([3, 40_000, 60_000, 100_000])
+    state = algo.step(algo.init(0.0), (1.0, 2.0))
+    found = jfilt.predict(state, lambda p, x: p * feature(x, jnp), xs).estimate
+    np.testing.assert_allclose(found, feature(xs, np), 1e-6)
+
+
+def test_what_overflow_has_spoilt_is_not_a_number():
+    state = jfilt.kf_ipm().init(1.0)
+    found = jfilt.predict(state, lambda p, x: p * (x * x % 7), [3, 60_000]).estimate
+    np.testing.assert_array_equal(found, [2, np.nan])
+
+
+def test_an_array_of_indices_past_the_end_is_told():
+    state = jfilt.kf_ipm().init([1.0, 2.0])
+    with pytest.raises(ValueError, match="reads index 2 of an array of shape"):
+        jfilt.predict(state, lambda p, x: x * p[np.array([0, 2])], [1.0])
+    found = jfilt.predict(state, lambda p, x: p[x].sum(), [[0, -1], [0, 2]]).estimate
+    np.testing.assert_array_equal(found, [3, np.nan])

@@ -4,6 +4,7 @@ Beside each sum and product of integers goes the same in floats, which says how 
 has wrapped around. That is made up for where it becomes a float.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -18,6 +19,8 @@ _Value = tuple[Any, Array | None]  # and its twin in floats, if it may have wrap
 _ARITHMETIC = {"add", "sub", "mul", "neg", "integer_pow", "square", "dot_general"}
 _ARITHMETIC |= {"reduce_sum", "reduce_prod", "cumsum", "cumprod"}
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "concatenate", "stack", "transpose"}
+_BY_VALUE = {"div", "rem", "max", "min", "abs", "sign", "lt", "le", "gt", "ge", "eq", "ne"}
+_UNCHECKED = lax.GatherScatterMode.PROMISE_IN_BOUNDS  # what plain indexing asks for
 _TO_FLOATS = {"convert_element_type", "dot_general", "pow"}
 
 
@@ -60,10 +63,19 @@ def _apply(jaxpr: Any, eqn: Any, inputs: list[_Value], params: list[Any]) -> lis
     dtype: Any = getattr(eqn.outvars[0].aval, "dtype", bool) if eqn.outvars else bool
     is_float = jnp.issubdtype(dtype, jnp.floating)
     if has_twin and is_float and name in _TO_FLOATS:
-        operands = [_unwrapped(value, twin, dtype) for value, twin in inputs]
+        operands = [v if twin is None else _unwrapped(v, twin, dtype) for v, twin in inputs]
         return [(eqn.primitive.bind(*operands, **eqn.params), None)]
+    is_of_params = is_float and any(values and values[0] is leaf for leaf in params)
+    if is_of_params and name == "gather" and eqn.params["mode"] == _UNCHECKED:
+        options = eqn.params | {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": np.nan}
+        return [(eqn.primitive.bind(*values, **options), None)]
     results = _as_traced(jaxpr, eqn, values)
-    if name == "dynamic_slice" and is_float and any(values[0] is leaf for leaf in params):
+    if has_twin and name in _BY_VALUE:
+        return [_by_value(eqn, inputs, results[0])]
+    if has_twin and name == "select_n":
+        cases = [_unwrapped(*case, default_float()) for case in inputs[1:]]
+        return [(results[0], lax.select_n(values[0], *cases))]
+    if name == "dynamic_slice" and is_of_params:
         return [(_nan_past_the_end(results[0], *values), None)]
     if _counts(dtype) and (name in _ARITHMETIC or (has_twin and name in _MOVES)):
         twins = [jnp.asarray(v, default_float()) if twin is None else twin for v, twin in inputs]
@@ -71,6 +83,23 @@ def _apply(jaxpr: Any, eqn: Any, inputs: list[_Value], params: list[Any]) -> lis
         return [(results[0], eqn.primitive.bind(*twins, **options))]
     keeps_twin = name == "convert_element_type" and dtype == eqn.invars[0].aval.dtype
     return [(result, inputs[0][1] if keeps_twin else None) for result in results]
+
+
+def _by_value(eqn: Any, inputs: list[_Value], plain: Array) -> _Value:
+    """A step that wrapping around would spoil. A remainder is then beyond floats, and is NaN."""
+    floats = [_unwrapped(value, twin, default_float()) for value, twin in inputs]
+    changed = (
+        f != jnp.asarray(value, f.dtype) for f, (value, _) in zip(floats, inputs, strict=True)
+    )
+    has_wrapped, true = functools.reduce(jnp.logical_or, changed), eqn.primitive.bind(*floats)
+    if true.dtype == bool:
+        return jnp.where(has_wrapped, true, plain), None
+    true = jnp.trunc(true) + (np.nan if eqn.primitive.name == "rem" else 0)
+    period = 2.0 ** (8 * plain.dtype.itemsize)
+    wrapped = (true - period * jnp.round(true / period)).astype(plain.dtype)
+    return jnp.where(has_wrapped, wrapped, plain), jnp.where(
+        has_wrapped, true, plain.astype(true.dtype)
+    )
 
 
 def _as_traced(jaxpr: Any, eqn: Any, values: list[Any]) -> list[Any]:
@@ -82,7 +111,7 @@ def _as_traced(jaxpr: Any, eqn: Any, values: list[Any]) -> list[Any]:
 
 def _unwrapped(value: Any, twin: Array | None, dtype: Any) -> Any:
     if twin is None:
-        return value
+        return jnp.asarray(value, dtype)
     period, near = 2.0 ** (8 * value.dtype.itemsize), value.astype(twin.dtype)
     return (near + period * jnp.round((twin - near) / period)).astype(dtype)
 

@@ -1,5 +1,6 @@
 """Find the mistakes in a user's function that JAX lets pass in silence."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,8 +18,8 @@ WHOLE = (
 _FOLDED: dict[str, Callable[..., Any]] = {  # what JAX does to an index before it uses it
     "lt": np.less,
     "add": np.add,
-    "select_n": lambda which, *cases: cases[int(which)],
-    "convert_element_type": lambda value: value,
+    "select_n": lambda which, *cases: np.choose(which.astype(int), cases),
+    **dict.fromkeys(("convert_element_type", "broadcast_in_dim", "device_put"), lambda a: a),
 }
 
 
@@ -39,7 +40,7 @@ def vetted(function: Callable[..., Any], name: str, *, by_row: bool = False) -> 
         except Exception:  # it takes or gives more than arrays, or will fail with its own message
             return function(*args)
         first = len(jax.tree.leaves(args[0]))
-        _check_indices(closed.jaxpr, name)
+        _check_indices(closed, name)
         if by_row:
             _check_by_row(closed.jaxpr, len(leaves), first, name)
         passed.add(signature)
@@ -65,24 +66,38 @@ def _steps(jaxpr: Any) -> Iterator[tuple[str, list[Any], list[Any], dict[str, An
             yield "copy", [given], [taken], {}
 
 
-def _check_indices(jaxpr: Any, name: str) -> None:
-    known: dict[Any, Any] = {}
-    for step, inputs, outputs, options in _steps(jaxpr):
-        values = [a.val if isinstance(a, Literal) else known.get(a) for a in inputs]
-        is_known = all(value is not None and np.ndim(value) == 0 for value in values)
+def _check_indices(closed: Any, name: str) -> None:
+    constants = zip(closed.jaxpr.constvars, closed.consts, strict=False)
+    known: dict[Any, Any] = {v: c for v, c in constants if _is_index(c)}
+    for step, inputs, outputs, options in _steps(closed.jaxpr):
+        values: Any = [a.val if isinstance(a, Literal) else known.get(a) for a in inputs]
         known |= dict.fromkeys(outputs)
-        if is_known and step in _FOLDED:
-            known[outputs[0]] = _FOLDED[step](*map(np.asarray, values))
-        if step != "dynamic_slice":
-            continue
-        axes = zip(values[1:], inputs[0].aval.shape, options["slice_sizes"], strict=False)
-        for start, size, taken in axes:
-            if start is not None and taken == 1 and not 0 <= start < size:
+        if step in _FOLDED and all(value is not None for value in values):
+            with contextlib.suppress(ValueError):  # shapes are not followed
+                known[outputs[0]] = _FOLDED[step](*map(np.ravel, values))
+        for axis, starts in _indices(step, values, options):
+            size = inputs[0].aval.shape[axis]
+            if (outside := starts[(starts < 0) | (starts >= size)]).size:
                 raise ValueError(
-                    f"{name} reads index {start if start >= 0 else start - size} of an array of "
+                    f"{name} reads index {outside[0] - size * (outside[0] < 0)} of an array of "
                     f"shape {inputs[0].aval.shape}, where JAX would take the nearest entry. Check "
                     "that there are as many parameters and inputs as it expects."
                 )
+
+
+def _is_index(constant: Any) -> bool:
+    return not is_traced(constant) and getattr(constant.dtype, "kind", "") in ("i", "b")
+
+
+def _indices(step: str, values: list[Any], options: Any) -> list[tuple[int, np.ndarray]]:
+    """The axes from which a step takes single entries at known places, and those places."""
+    pairs: Any = []
+    if step == "dynamic_slice":
+        pairs = enumerate(values[1:])
+    elif step == "gather" and options["mode"] == jax.lax.GatherScatterMode.PROMISE_IN_BOUNDS:
+        axes = options["dimension_numbers"].start_index_map
+        pairs = [(axes[0], values[1])] if len(axes) == 1 else []
+    return [(a, np.ravel(s)) for a, s in pairs if s is not None and options["slice_sizes"][a] == 1]
 
 
 def _check_by_row(jaxpr: Any, count: int, num_params: int, name: str) -> None:
