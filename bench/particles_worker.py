@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import particles
-from particles import distributions, mcmc, state_space_models
+from particles import distributions, mcmc, smc_samplers, state_space_models
 
 
 def evidence(ys: np.ndarray, count: int, threshold: float) -> float:
@@ -15,13 +15,26 @@ def evidence(ys: np.ndarray, count: int, threshold: float) -> float:
     return smc.logLt
 
 
-def mean_log_posterior(ys: np.ndarray, count: int, steps: float) -> float:
+def _prior() -> distributions.StructDist:
     laws = {
         "mu": distributions.Normal(),
         "rho": distributions.Beta(120, 2),
         "sigma": distributions.Gamma(2, 10),
     }
-    prior = distributions.StructDist(laws)
+    return distributions.StructDist(laws)
+
+
+def smc2_evidence(ys: np.ndarray, count: int, moves: float) -> float:
+    options = {"init_Nx": 100, "wastefree": False, "len_chain": int(moves) + 1}
+    model = smc_samplers.SMC2(state_space_models.StochVol, _prior(), ys, **options)
+    np.random.seed(0)  # noqa: NPY002 (the package draws from the global state)
+    smc = particles.SMC(model, N=count, collect="off")
+    smc.run()
+    return smc.logLt
+
+
+def mean_log_posterior(ys: np.ndarray, count: int, steps: float) -> float:
+    prior = _prior()
     chain = mcmc.PMMH(
         niter=int(steps),
         ssm_cls=state_space_models.StochVol,
@@ -37,6 +50,6 @@ def mean_log_posterior(ys: np.ndarray, count: int, steps: float) -> float:
 
 
 if __name__ == "__main__":
-    job = {"filter": evidence, "pmmh": mean_log_posterior}[sys.argv[1]]
+    job = {"filter": evidence, "pmmh": mean_log_posterior, "smc2": smc2_evidence}[sys.argv[1]]
     for line in sys.stdin:
         print(job(np.array(line.split(), float), int(sys.argv[2]), float(sys.argv[3])), flush=True)

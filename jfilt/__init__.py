@@ -22,14 +22,17 @@ from jfilt.filters.bootstrap import bootstrap_filter
 from jfilt.filters.ensemble import ensemble_filter
 from jfilt.filters.guided import guided_filter
 from jfilt.filters.kalman import kalman_filter
+from jfilt.filters.localization import localization
 from jfilt.filters.nudged import nudged_filter
 from jfilt.filters.particle.nudges import gradient_nudge, random_search_nudge
+from jfilt.filters.rao_blackwellized import rao_blackwellized_filter
 from jfilt.filters.unscented import unscented_filter
 from jfilt.fitting.fit import fit
 from jfilt.fitting.online_fit import online_fit
 from jfilt.inference.maximum_likelihood import maximum_likelihood
 from jfilt.inference.nested import nested_filter
 from jfilt.inference.pmmh import pmmh
+from jfilt.inference.smc2 import smc2
 from jfilt.optimizers.ekf_ipm import ekf_ipm
 from jfilt.optimizers.ipm import ipm
 from jfilt.optimizers.kf_ipm import kf_ipm
@@ -74,6 +77,7 @@ __all__ = [
     "kalman_filter",
     "kf_ipm",
     "ks_pfso",
+    "localization",
     "maximum_likelihood",
     "nested_filter",
     "newton_online",
@@ -86,6 +90,7 @@ __all__ = [
     "problems",
     "psmco",
     "random_search_nudge",
+    "rao_blackwellized_filter",
     "regularizers",
     "resampling",
     "rp_pfso",
@@ -95,6 +100,7 @@ __all__ = [
     "scale_by_kalman",
     "shuffle_per_sampler",
     "simulate",
+    "smc2",
     "smooth",
     "solve_block_tridiagonal",
     "streaming_least_squares",

@@ -17,7 +17,7 @@ SETTINGS = [
 ]
 
 
-def dapper_rmse(steps: int) -> float:
+def dapper_rmse(steps: int, **options) -> float:
     """The set-up for which DAPPER states an RMSE of 0.22, averaged after 400 steps."""
 
     def slope(x: jax.Array) -> jax.Array:
@@ -31,7 +31,7 @@ def dapper_rmse(steps: int) -> float:
 
     model = jfilt.GaussianModel(jnp.eye(40)[0], 0.001, runge_kutta, 0, lambda x, _: x, 1)
     xs, ys = jfilt.simulate(model, jax.random.key(0), steps)
-    algo = jfilt.ensemble_filter(model, num_members=40, inflation=1.06)
+    algo = jfilt.ensemble_filter(model, **options)
     _, estimates = jfilt.run(algo, algo.init(jax.random.key(1)), ys, record=lambda s: s.estimate)
     return float(jnp.mean(jnp.sqrt(jnp.mean((xs - estimates)[400:] ** 2, axis=1))))
 
@@ -52,7 +52,7 @@ def _step_choice() -> None:
 
 
 def main() -> None:
-    rmse = dapper_rmse(10_000)
+    rmse = dapper_rmse(10_000, num_members=40, inflation=1.06)
     verdict(f"ensemble filter RMSE {rmse:.3f}, DAPPER's 0.22", round(rmse, 2) <= 0.22)
     _step_choice()
 

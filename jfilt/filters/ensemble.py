@@ -13,11 +13,12 @@ from jfilt.core.arguments.inputs import PyTree, single, split_datum
 from jfilt.core.arguments.options import Scalar, as_positive
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.running.algorithm import Algorithm, assemble, method
-from jfilt.core.running.parts import Request, TwoPasses
+from jfilt.core.running.parts import Request, TwoPasses, no_passes
 from jfilt.core.states.cloud import ParticleState, as_particle_count, take
 from jfilt.core.states.state import flatten, state_class
 from jfilt.core.states.status import Status, status_if
 from jfilt.core.updates.conditioning import Innovation, decorrelate
+from jfilt.filters.localization import Localization
 from jfilt.filters.particle.outlook import outlook, reported, stays
 from jfilt.filters.particle.step import ParticleModel, initializer
 from jfilt.kernels.control import all_finite, select
@@ -37,22 +38,31 @@ class EnsembleState(ParticleState):
 
 @method
 def ensemble_filter(
-    model: GaussianModel, *, num_members: int, inflation: Scalar = 1.0
+    model: GaussianModel,
+    *,
+    num_members: int,
+    inflation: Scalar = 1.0,
+    localization: Localization | None = None,
 ) -> Algorithm:
     """A Kalman filter whose covariance is that of N members, for states too large for a matrix.
 
         x ~ p(x | x_prev),    x ← x + K (y + v - observation(x)),    v ~ N(0, R)
 
     K is the Kalman gain of the members' sample moments, and the v are centred. With m readings
-    the largest matrix is max(d, m) by N, if the model's covariances are diagonal. There is no
-    localisation, so N must exceed the number of unstable directions. `log_evidence` is that of
-    the Gaussian fitted to the members.
+    the largest matrix is max(d, m) by N, if the model's covariances are diagonal. N must exceed
+    the number of unstable directions. `log_evidence` is that of the Gaussian fitted to the members.
+
+    With `localization` a few tens of members do for a state of any size. Each entry is then
+    updated by the sensors near it alone, with no v, as in Hunt, Kostelich and Szunyogh, "Efficient
+    data assimilation for spatiotemporal chaos: a local ensemble transform Kalman filter".
+    `log_evidence` then adds up each neighbourhood's share, and there is no smoother.
 
     Args:
         model: A `GaussianModel`. If m > N, its observation noise must not be singular.
         num_members: N, at least 2.
         inflation: The factor by which each update stretches the members from their mean. A
             few percent above 1 makes up for the spread that sampling error loses.
+        localization: From `jfilt.localization`. The sensors' noise must be independent.
 
     Returns:
         An algorithm with `init(key)`.
@@ -66,6 +76,10 @@ def ensemble_filter(
     flat = FlatModel(model)
     cloud = ParticleModel(model, as_particle_count(num_members, "num_members", minimum=2))
     inflation = as_positive(inflation, "inflation")
+    if localization is not None:
+        if not isinstance(localization, Localization):
+            raise TypeError(f"localization must come from jfilt.localization, got {localization!r}")
+        localization.check(flat)
 
     def advance(state: EnsembleState, datum: PyTree) -> tuple[EnsembleState, Array]:
         """The next state, and its members before they met the datum."""
@@ -76,7 +90,7 @@ def ensemble_filter(
         forecast = jax.vmap(flatten)(
             moved if still is None else select(still, state.particles, moved)
         )
-        members, log_likelihood = _update(flat, noise_key, forecast, y, u)
+        members, log_likelihood = _update(flat, localization, noise_key, forecast, y, u)
         stretch = jnp.where(jnp.all(jnp.isnan(y)), 0, jnp.asarray(inflation, flat.dtype) - 1)
         members += stretch * _centred(members)
         sound = all_finite((members, log_likelihood))
@@ -107,13 +121,14 @@ def ensemble_filter(
         found = reported(request, frame, later.particles)
         return found if chosen is None else take(found, chosen)
 
+    def passes(request: Request) -> TwoPasses:
+        return TwoPasses(forward, partial(turn, request), partial(backward, request))
+
     return assemble(
         EnsembleState,
         initializer(cloud, EnsembleState),
         lambda state, datum: advance(state, datum)[0],
-        passes=lambda request: TwoPasses(
-            forward, partial(turn, request), partial(backward, request)
-        ),
+        passes=no_passes("ensemble_filter with localization") if localization else passes,
         outlook=partial(outlook, cloud.model, cloud.transition),
     )
 
@@ -124,7 +139,7 @@ def _centred(members: Array) -> Array:
 
 
 def _update(
-    model: FlatModel, key: Array, members: Array, y: Array, u: PyTree
+    model: FlatModel, local: Localization | None, key: Array, members: Array, y: Array, u: PyTree
 ) -> tuple[Array, Array]:
     """The members (N, d) after the datum, and its log-likelihood."""
     count, observed, cov = len(members), ~jnp.isnan(y).ravel(), model.noise(u).over(y)
@@ -133,6 +148,10 @@ def _update(
     predicted = jax.vmap(model.nearest, (0, None))(predicted, predicted[0])
     spread = _centred(predicted.reshape(count, -1))
     residual = model.difference(y, jnp.mean(predicted, axis=0)).ravel()
+    if local is not None:
+        deviations, noise_var = _centred(members), local.noise_of(model, y, u)
+        moved, log_likelihood = local.update(deviations, spread, residual, observed, noise_var)
+        return members + (moved - deviations), log_likelihood
     noise = _centred(map_with_keys(lambda key: draw(key, cov), key, count))
     residuals = jnp.where(observed[None, :], residual[None, :] + noise - spread, 0)
     slopes, root = (part.T / math.sqrt(count - 1) for part in (spread, _centred(members)))

@@ -1,16 +1,17 @@
 """The Kalman filter: linear, extended and iterated."""
 
-from jfilt.core.arguments.options import Scalar, as_size
+from jfilt.core.arguments.options import Scalar, as_flag, as_size
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.filters.gaussian.gate import as_gate
+from jfilt.filters.gaussian.parallel import check_parallel
 from jfilt.filters.gaussian.recursion import Recursion
-from jfilt.filters.gaussian.step import gaussian_filter
+from jfilt.filters.gaussian.step import gaussian_filter, parallel_filter
 
 
 @method
 def kalman_filter(
-    model: GaussianModel, *, iterations: int = 1, gate: Scalar | None = None
+    model: GaussianModel, *, iterations: int = 1, gate: Scalar | None = None, parallel: bool = False
 ) -> Algorithm:
     """The exact filter of a linear model, and the extended filter of a nonlinear one.
 
@@ -27,6 +28,10 @@ def kalman_filter(
             distribution about its forecast counts as missing. The state's `rejected` says so of
             the latest datum, and `num_rejected` counts them. After 10 in a row the filter sets
             `Status.LOST`, and lets all data in until one is within the gate again.
+        parallel: Make `run` and `smooth` parallel in time, with the same results, after Särkkä and
+            García-Fernández, "Temporal parallelization of Bayesian smoothers". Their depth is then
+            the logarithm of the length, for several times the work, so this is for accelerators.
+            The model must be linear, with no gate and no infinite `initial_cov`.
 
     Returns:
         An algorithm with `init()`.
@@ -38,4 +43,8 @@ def kalman_filter(
     2.00 ± 0.82
     """
     flat, iterations = FlatModel(model, any_start=True), as_size(iterations, "iterations")
-    return gaussian_filter(Recursion(flat, iterations=iterations, gate=as_gate(gate)))
+    recursion = Recursion(flat, iterations=iterations, gate=as_gate(gate))
+    if not as_flag(parallel, "parallel"):
+        return gaussian_filter(recursion)
+    check_parallel(recursion)
+    return parallel_filter(recursion)

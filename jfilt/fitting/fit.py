@@ -19,12 +19,13 @@ from jfilt.core.running.progress import progress_bar
 from jfilt.core.states.health import warn_if_unhealthy
 from jfilt.core.states.serialization import tell_flax
 from jfilt.core.states.status import Status
+from jfilt.fitting.observations import Data, as_arrays
 from jfilt.fitting.passes import drivers, source
 from jfilt.fitting.passes.ending import check_start
 from jfilt.fitting.passes.problem import Form, Layout, Problem, as_start, constraints
 from jfilt.fitting.passes.result import Fit
 from jfilt.fitting.passes.retracing import compiled_for
-from jfilt.fitting.passes.source import Data, Source
+from jfilt.fitting.passes.source import Source
 
 
 def fit(
@@ -101,7 +102,7 @@ def fit(
     source.check_rereadable(data)
     tell_flax()
     if not callable(data):
-        data, sigma = source.as_arrays(data, sigma), None
+        data, sigma = as_arrays(data, sigma), None
         count_rows(data.ys if whole else data, "data")
         source.check_count(len(data.ys))
         if whole:

@@ -8,10 +8,18 @@ import numpy as np
 from jfilt.core.arguments.bounds import Bounds
 from jfilt.core.arguments.inputs import Batch, PyTree, as_params
 from jfilt.core.arguments.memory import check_covariance_fits
-from jfilt.core.arguments.options import Scalar, as_scalar, as_size
+from jfilt.core.arguments.options import Scalar, as_scalar, as_size, check_callable
 from jfilt.core.models.regression import Predict, Regression
 from jfilt.core.running.algorithm import Algorithm, assemble, method
-from jfilt.fitting.summary.inputs import as_stored, check_within, example_row, noise_of
+from jfilt.fitting.constraints import check_within
+from jfilt.fitting.summary.inputs import (
+    as_observations,
+    as_stored,
+    example_row,
+    noise_of,
+    over_sigma,
+    standardized,
+)
 from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.start import empty_state
 from jfilt.fitting.summary.state import OnlineFitState
@@ -46,7 +54,8 @@ def online_fit(
     A sample of past rows checks the summary, and the status is `INEXACT` while it falls short.
 
     Args:
-        predict: `predict(params, x)` for one datum, shaped like y. NaN in y is missing.
+        predict: `predict(params, x)` for one datum, shaped like y. NaN in y is missing, and y may
+            be complex. A datum `(x, y, sigma)` gives y a standard deviation, as in `fit`.
         noise_var: The variance of y: a scalar, a diagonal or a matrix. By default one variance
             is estimated from the residuals.
         likelihood: As in `ekf_ipm`.
@@ -59,11 +68,11 @@ def online_fit(
             single `step` slower, as each step fits them anew.
 
     Returns:
-        An algorithm with `init(params, example, cov=None)`. `example` is one datum `(x, y)`,
+        An algorithm with `init(params, example, cov=None, *, fixed=None)`. `example` is one datum,
         read only for its shapes and types. `cov` makes N(params, cov) a prior, in which a zero
-        freezes a parameter and infinity leaves it without one. The state's `estimate`, `std`,
-        `cov` and `noise_var` are those of every row so far, with an infinite `std` for what
-        these leave open.
+        freezes a parameter and infinity leaves it without one. `fixed` is as in `fit`. The state's
+        `estimate`, `std`, `cov`, `noise_var`, `rss`, `dof` and `aic` are those of every row so far,
+        with an infinite `std` for what these leave open.
 
     >>> import jfilt
     >>> algo = jfilt.online_fit(lambda p, x: p["a"] + p["b"] * x)
@@ -74,7 +83,10 @@ def online_fit(
     a      0.99   0.121
     b      2.04  0.0648
     """
-    regression = Regression(predict, 1.0 if noise_var is None else noise_var, likelihood)
+    check_callable(predict, "predict")
+    regression = Regression(
+        over_sigma(predict), 1.0 if noise_var is None else noise_var, likelihood
+    )
     regression.noise.check_positive("in online_fit")
     has_noise = regression.likelihood is None or regression.likelihood.has_scale
     learns_noise = noise_var is None and has_noise
@@ -82,7 +94,9 @@ def online_fit(
     limits = Bounds((None, None) if bounds is None else bounds)
     num_anchors, block_size = as_size(num_anchors, "num_anchors"), as_size(block_size, "block_size")
 
-    def init(params: PyTree, example: PyTree, cov: PyTree = None) -> OnlineFitState:
+    def init(
+        params: PyTree, example: PyTree, cov: PyTree = None, *, fixed: PyTree = None
+    ) -> OnlineFitState:
         mean = as_params(params)
         check_covariance_fits(mean)
         if bounds is not None:
@@ -90,10 +104,10 @@ def online_fit(
         row = example_row(regression, mean, example)
         noise = np.inf if learns_noise else regression.noise.value
         size = max(block_size // row[1].shape[1], min(block_size, _FEWEST_ROWS))
-        return empty_state(mean, cov, row, noise, num_anchors, size)
+        return empty_state(mean, cov, fixed, row, noise, num_anchors, size)
 
     def absorb(state: OnlineFitState, datum: PyTree, count: Any = None) -> OnlineFitState:
-        rows = regression.rows(state.mean, datum)
+        rows = standardized(regression, state.mean, datum)
         prior, data = state.prior, as_stored(rows, state.block)
         lower, upper = (jnp.where(prior.free, side, prior.mean) for side in limits.over(state.mean))
         model = Model(rows.predict, noise_of(rows), rows.likelihood, learns_noise, (lower, upper))
@@ -104,4 +118,6 @@ def online_fit(
     def all_rows(state: OnlineFitState, rows: PyTree, _: int | None, count: Any) -> OnlineFitState:
         return absorb(state, Batch(rows), count)
 
-    return assemble(OnlineFitState, init, absorb, all_rows, sweep_has_derivatives=True)
+    return assemble(
+        OnlineFitState, init, absorb, all_rows, sweep_has_derivatives=True, as_data=as_observations
+    )

@@ -3,47 +3,28 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
 from jfilt.core.arguments.inputs import PyTree, is_observed, single, split_pair
 from jfilt.core.arguments.memory import check_state_fits
-from jfilt.core.arguments.options import Scalar, as_key, check_callable
+from jfilt.core.arguments.options import Scalar, as_key
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
 from jfilt.core.running.devices import Devices
-from jfilt.core.running.prediction import Estimate
-from jfilt.core.states.belief import GaussianState
-from jfilt.core.states.cloud import ParticleState, Resampler, as_particle_count
-from jfilt.core.states.state import flatten, per_member, state_class
+from jfilt.core.states.cloud import Resampler, as_particle_count
 from jfilt.core.states.status import union
 from jfilt.core.updates.jitter import Jitter
-from jfilt.inference import inner
+from jfilt.inference.inner import MakeFilter
+from jfilt.inference.population import Filters, FilterState, NestedState
 from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, standard_key
-from jfilt.kernels.linalg import matmul, safe_sqrt
-from jfilt.kernels.total import Total
-
-FilterState = GaussianState | ParticleState
-
-
-@state_class
-class NestedState(ParticleState):
-    """A cloud of parameters. `filters` stacks each one's own belief about the hidden state."""
-
-    filters: FilterState
-
-    @property
-    def hidden(self) -> Estimate:
-        """The hidden state's `estimate` and `std`, which include the doubt about parameters."""
-        return per_member(_hidden, self)
 
 
 @method
 def nested_filter(
-    make_filter: inner.MakeFilter,
+    make_filter: MakeFilter,
     *,
     num_particles: int,
     jitter_var: Any,
@@ -86,37 +67,26 @@ def nested_filter(
     >>> print(f"the state is {state.hidden.estimate:.1f} and shrinks by {state.estimate:.1f}")
     the state is 1.0 and shrinks by 0.5
     """
-    check_callable(make_filter, "make_filter")
     count, resampler = as_particle_count(num_particles), Resampler(ess_threshold, resampling)
     jitter, devices = Jitter(jitter_var, bounds, truncate=True), Devices(mesh)
     devices.check_divides(count, "num_particles")
-
-    def start_filter(key: Array, params: PyTree) -> FilterState:
-        state = inner.start(inner.build(make_filter, params), key)
-        if not isinstance(state, FilterState):
-            raise TypeError(f"make_filter must return a filter, got one of {type(state).__name__}")
-        return state
+    each = Filters(make_filter, devices)
 
     def init(key: Array, sample_prior: Callable[[Array], PyTree]) -> NestedState:
         def start(key: Array) -> NestedState:
             key, draw_key, filter_key = fused_split(standard_key(key), 3)
             particles = jitter.first_draws(draw_key, sample_prior, count)
-            filters = devices.each(start_filter, 0, 0)(fused_split(filter_key, count), particles)
+            filters = each.start(filter_key, particles)
             state = NestedState.evenly_weighted(key, particles, filters=filters)
             check_state_fits(state, "num_particles", devices.count)
-            return _shared_out(devices, state)
+            return each.shared_out(state)
 
         return compiled(start)(as_key(key, "key"))
-
-    def step_filter(key: Array, params: PyTree, state: FilterState, datum: PyTree) -> Any:
-        after = inner.build(make_filter, params).step(_afresh(state, key), datum)
-        return after, *inner.evidence(after)
 
     def step(state: NestedState, datum: PyTree) -> NestedState:
         observed = is_observed(split_pair(single(datum))[1])
         key, resample_key, jitter_key, filter_key = fused_split(state.key, 4)
-        # The outer cloud is small. Every device takes all of it, and so rounds as one would.
-        cloud = devices.whole(state.replace(filters=None))
+        cloud = each.gathered(state)
 
         def resampled(_: Any) -> tuple[PyTree, Array, FilterState]:
             parents = resampler.always(resample_key, cloud)
@@ -127,10 +97,7 @@ def nested_filter(
         unchanged = cloud.particles, cloud.log_weights, state.filters
         parents, log_weights, filters = when(due, resampled, unchanged)
         particles = select(observed, jitter(jitter_key, parents, state.count), parents)
-        filters, factors, statuses = devices.each(step_filter, 0, 0, 0, None)(
-            fused_split(filter_key, count), particles, filters, datum
-        )
-        factors = devices.whole(factors.astype(cloud.ess.dtype))
+        filters, factors, statuses = each.step(filter_key, particles, filters, datum)
         cloud, log_total, status = cloud.reweighted(particles, log_weights + factors)
         status |= union(jnp.where(log_weights > -jnp.inf, statuses, 0))
         cloud = cloud.replace(
@@ -138,30 +105,6 @@ def nested_filter(
             evidence=cloud.evidence.add(jnp.where(observed | (status != 0), log_total, 0)),
             key=key,
         )
-        return _shared_out(devices, cloud.tally(status[None]))
+        return each.shared_out(cloud.tally(status[None]))
 
     return assemble(NestedState, init, step)
-
-
-def _shared_out(devices: Devices, state: NestedState) -> NestedState:
-    parts = ("particles", "log_weights", "filters")
-    return state.replace(**{name: devices.split(getattr(state, name)) for name in parts})
-
-
-def _afresh(state: FilterState, key: Array) -> FilterState:
-    """A filter that will report on one datum alone. Copies of one filter must not share a key."""
-    state = state.replace(
-        evidence=Total.zero(state.log_evidence.dtype),
-        status=jnp.zeros_like(state.status),
-        failed_at=jnp.full_like(state.failed_at, -1),
-    )
-    return state.replace(key=key) if isinstance(state, ParticleState) else state
-
-
-def _hidden(state: NestedState) -> Estimate:
-    means = state.replace(particles=state.filters.estimate)
-    mean, between = means.moments()
-    alive = (state.log_weights > -jnp.inf)[:, None]
-    within = jnp.where(alive, jax.vmap(flatten)(state.filters.std), 0) ** 2
-    variance = jnp.sum(between**2, axis=1) + matmul(jnp.exp(state.log_weights), within)
-    return Estimate(means.unflatten(mean), means.unflatten(safe_sqrt(variance)))

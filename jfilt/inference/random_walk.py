@@ -1,7 +1,7 @@
-"""A Gaussian random walk that can learn its covariance from the chain that it drives.
+"""Proposals for Metropolis-Hastings, which learn their covariance from a chain or from a cloud.
 
-This is the adaptive Metropolis proposal. It does not aim at an acceptance rate: a noisy evidence
-caps that rate, and chasing it would shrink the steps to nothing.
+None aims at an acceptance rate: a noisy evidence caps that rate, and chasing it would shrink the
+steps to nothing.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels.linalg import compress, matmul, nonzero
+from jfilt.kernels import roots
+from jfilt.kernels.linalg import compress, diagonal, gram, matmul, nonzero
 
 _BEST_SCALE = 2.38  # of the step over the posterior's spread, times √d
 # Draws per parameter in the short memory. With fewer, rejections would shrink a narrow direction
@@ -43,6 +44,25 @@ class RandomWalk(NamedTuple):
         news = offset * (_BEST_SCALE * jnp.sqrt(gain / size))
         root = compress(jnp.column_stack([self.root, news])) * jnp.sqrt(1 - gain)
         return RandomWalk(root, self.centre + gain * offset)
+
+
+def like_cloud(key: Array, points: Array, mean: Array, spread: Array) -> tuple[Array, Array]:
+    """A proposal for each of the points (N, d), and the log of the odds of the way back.
+
+    Half are drawn afresh from the Gaussian with that `mean` and root, which goes far where that
+    fits. The others are steps of a random walk, which needs no fit.
+    """
+    lower, (coin_key, noise_key) = (
+        roots.lower_factor(roots.Spread(gram(spread), spread)),
+        jax.random.split(key),
+    )
+    old = matmul(points - mean[None, :], roots.whitening(lower).T)
+    noise = jax.random.normal(noise_key, points.shape, points.dtype)
+    noise = jnp.where(diagonal(lower)[None, :] != 0, noise, 0)
+    afresh = jax.random.uniform(coin_key, (len(points), 1), points.dtype) < 0.5
+    new = jnp.where(afresh, noise, old + noise * min(1, _BEST_SCALE / len(mean) ** 0.5))
+    log_odds = jnp.sum(jnp.where(afresh, new**2 - old**2, 0), axis=1) / 2
+    return points + matmul(new - old, lower.T), log_odds
 
 
 def first_steps(log_density: Callable[[Array], Array], point: Array, value: Array) -> Array:

@@ -33,6 +33,15 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     )
 
 
+def select_rows(conditions: Array, if_true: T, if_false: T) -> T:
+    """`select` for each row of the arrays."""
+
+    def pick(a: Array, b: Array) -> Array:
+        return jnp.where(conditions.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
 def when(condition: Array, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if the condition holds, else `value`, at almost no cost."""
     return lax.cond(

@@ -1,13 +1,16 @@
 """Derivatives of the results of searches, which cannot be traced back step by step."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilt.kernels.derivatives import linearize
 from jfilt.kernels.linalg import matmul
+from jfilt.kernels.rules import moves, ruled
 
 T = TypeVar("T")
 
@@ -19,23 +22,49 @@ def constant(compute: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
 
 
-def as_minimum(gradient: Callable[[Array], Array], point: Array, root: Array) -> Array:
-    """`point`, with the derivatives that keep `gradient` zero there, to any order.
+def as_solution(function: Callable[[T], Any], point: T, respond: Callable[..., T], *aids: Any) -> T:
+    """`point`, with the derivatives of a solution of some equation in `function`, to any order.
 
-    It moves only along the nonzero columns of `root`, a rough root of the inverse Hessian. If
-    `gradient` has only reverse derivatives, the first two orders hold.
+    `respond(function, point, change, *aids)` is how the solution moves when what `function` reads
+    changes its value at the point by `change`. It may close over no tracer. `lax.custom_root`
+    will not do, for the reason that `rules` gives.
     """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(point)
+    program, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def evaluate(read: list[Any], point: T) -> Any:
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(program, read, *jax.tree.leaves(point))
+        )
+
+    def rule(primals: Any, tangents: Any) -> tuple[T, T]:
+        point, (read, _, aids) = solved(*primals), primals
+        moving = [i for i, tangent in enumerate(tangents[0]) if moves(tangent)]
+
+        def of_moving(*values: Any) -> Any:
+            given = dict(zip(moving, values, strict=True))
+            return evaluate([given.get(i, value) for i, value in enumerate(read)], point)
+
+        values, changes = ([part[i] for i in moving] for part in (read, tangents[0]))
+        change = jax.jvp(of_moving, values, changes)[1]
+        return point, respond(functools.partial(evaluate, read), point, change, *aids)
+
+    solved = ruled(lambda read, point, aids: point)
+    solved.defjvp(rule, skips_zeros=True)
+    return solved(list(closed.consts), *lax.stop_gradient((point, aids)))
+
+
+def as_minimum(gradient: Callable[[Array], Array], point: Array, root: Array) -> Array:
+    """`point`, with the derivatives that keep `gradient` zero there.
+
+    It moves only along the nonzero columns of `root`, a rough root of the inverse Hessian.
+    """
+    return as_solution(gradient, point, _newton_step, root)
+
+
+def _newton_step(gradient: Any, point: Array, change: Array, root: Array) -> Array:
     idle = jnp.diag(jnp.all(root == 0, axis=0).astype(root.dtype))
-
-    def solve(hessian_times: Callable[[Array], Array], target: Array) -> Array:
-        whitened = matmul(root.T, jax.vmap(hessian_times, 1, 1)(root))
-        return matmul(root, jnp.linalg.solve(whitened + idle, matmul(target, root)))
-
-    try:
-        return lax.custom_root(gradient, point, lambda _, found: found, solve)
-    except TypeError:  # a custom_vjp, which has no forward mode
-        hessian = constant(lambda: jax.jacrev(gradient)(point))
-    for _ in range(2):  # a step of Newton's that goes nowhere, but gains an order of derivatives
-        slope = gradient(point)
-        point -= solve(lambda change: matmul(hessian, change), slope - lax.stop_gradient(slope))
-    return point
+    whitened = linearize(
+        lambda z: matmul(gradient(point + matmul(root, z)), root), 0 * point, mend=False
+    )[1]
+    return -matmul(root, matmul(jnp.linalg.inv(whitened + idle), matmul(change, root)))

@@ -12,10 +12,12 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import subjaxprs
 
+from jfilt.kernels.control import when
 from jfilt.kernels.derivatives import opened, shortcut, with_derivatives_of
 
 C = TypeVar("C")
 Count = Array | int  # a Python number allows reverse derivatives; an array, any number of rows
+Repeat = Callable[[int, Callable[[Any], Array], Callable[[Any], Any], Any], Any]
 
 # JAX 0.12 makes one kernel of a small loop by itself. JAX 0.10 does when given an attribute that
 # is not documented, so it gets that only for the library's own plain arithmetic.
@@ -105,6 +107,22 @@ def scan_recalling(
 def unless_differentiated(fast: Callable[[], C], plain: Callable[[], C], count: Count) -> C:
     """`fast()`, with the derivatives of `plain()` where the count allows any."""
     return shortcut(fast, plain) if isinstance(count, int) else fast()
+
+
+def with_repeats(job: Callable[[Repeat], C]) -> C:
+    """`job(repeat)`, where `repeat(most, goes_on, body, start)` is a loop with derivatives."""
+
+    def while_needed(most: int, goes_on: Any, body: Any, start: Any) -> Any:
+        return lax.while_loop(
+            lambda now: (now[0] < most) & goes_on(now[1]),
+            lambda now: (now[0] + 1, body(now[1])),
+            (jnp.int32(0), start),
+        )[1]
+
+    def to_the_end(most: int, goes_on: Any, body: Any, start: Any) -> Any:
+        return lax.scan(lambda now, _: (when(goes_on(now), body, now), None), start, length=most)[0]
+
+    return shortcut(lambda: job(while_needed), lambda: job(to_the_end))
 
 
 def hurry(

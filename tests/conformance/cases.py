@@ -5,11 +5,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 import jfilt
 from tests.conformance import papers
-from tests.conformance.toys import PARTICLES, RowsToy, SeriesToy, Toy
+from tests.conformance.toys import PARTICLES, STEPS, RowsToy, SeriesToy, Toy
 
 MOMENTS = ("estimate", "std", "cov", "log_evidence")
 CLOUD = (*MOMENTS, "particles", "log_weights", "ess")
@@ -30,6 +31,7 @@ class Case:
     pytrees: bool = True  # or else vectors alone
     chain: bool = False  # whose every step takes the whole series
     decay: float = 1.0  # of the estimate, over a step with no observation
+    part: Callable = lambda estimate: estimate  # that is shaped like the toy's parameters
 
 
 def gaussian(name, make, paper):
@@ -104,6 +106,21 @@ def _nested(t):
     return jfilt.nested_filter(t.make_filter, num_particles=32, jitter_var=0.1 * t.cov, **options)
 
 
+def _smc2(t):
+    sizes = {"num_particles": 128, "max_steps": STEPS + 4, "max_moves": 2, "max_stages": 6}
+    return jfilt.smc2(t.make_filter, t.log_prior, **sizes)
+
+
+def _local(t):
+    near = jfilt.localization(np.arange(t.size), [0.5, 1.5], radius=1e4)
+    return jfilt.ensemble_filter(t.linear_model, num_members=PARTICLES // 2, localization=near)
+
+
+def _rao_blackwellized(t):
+    parts = t.first_bias, t.next_bias, t.biased_model
+    return jfilt.rao_blackwellized_filter(*parts, num_particles=PARTICLES)
+
+
 def _from_prior(algo, t):
     return algo.init(t.key, t.sample_prior)
 
@@ -130,6 +147,9 @@ CASES = [
     point("ipm", lambda t: jfilt.ipm(t.loss, step_size=t.cov), papers.ipm),
     point("from_optax", lambda t: jfilt.from_optax(optax.sgd(0.1 * t.cov), t.loss), papers.sgd),
     gaussian_filter("kalman", lambda t: jfilt.kalman_filter(t.linear_model), papers.kalman),
+    gaussian_filter(
+        "parallel", lambda t: jfilt.kalman_filter(t.linear_model, parallel=True), papers.kalman
+    ),
     gaussian_filter("extended", lambda t: jfilt.kalman_filter(t.curved_model), papers.extended),
     gaussian_filter(
         "unscented", lambda t: jfilt.unscented_filter(t.curved_model), papers.unscented
@@ -138,6 +158,11 @@ CASES = [
         "ensemble",
         lambda t: jfilt.ensemble_filter(t.linear_model, num_members=PARTICLES),
         papers.kalman,
+    ),
+    particle_filter("local", _local, papers.kalman),
+    dataclasses.replace(
+        particle_filter("rao-blackwellized", _rao_blackwellized, papers.biased_kalman),
+        part=lambda pair: pair[1],
     ),
     particle_filter("bootstrap", _of(jfilt.bootstrap_filter), papers.kalman),
     particle_filter("guided", _of(jfilt.guided_filter, "optimal"), papers.kalman),
@@ -171,6 +196,14 @@ CASES = [
         chain=True,
     ),
     Case("nested", _nested, papers.nested, _from_prior, CLOUD, random=True),
+    Case(
+        "smc2",
+        _smc2,
+        papers.posterior_mean,
+        lambda algo, t: algo.init(t.key, t.sample_prior, jax.tree.map(lambda a: a[0], t.data)),
+        CLOUD,
+        random=True,
+    ),
     streaming(
         "least_squares",
         lambda t: jfilt.streaming_least_squares(lag=2, ridge=0.5 * t.option / t.cov),

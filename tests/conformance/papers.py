@@ -88,6 +88,15 @@ def kalman(toy):
     return _filter(toy, oracles.extended_update, lambda _: lambda state: VIEW @ state)
 
 
+def biased_kalman(toy):
+    """For the state (bias, x) as a whole."""
+    mean, cov, view = np.r_[0, toy.params], np.diag([0.09, 1, 1, 1]), np.c_[[1, 0], VIEW]
+    for y in toy.data[1]:
+        ahead = 0.9 * mean, 0.81 * cov + np.diag([0.09, 0.5, 0.5, 0.5])
+        mean, cov = oracles.extended_update(*ahead, lambda state: view @ state, y, 2 * np.eye(2))
+    return mean
+
+
 def extended(toy):
     return _filter(toy, oracles.extended_update, _curve)
 
@@ -202,6 +211,13 @@ def nested(toy, runs=4000):
         thetas = _resample(rng, thetas, weights) + np.sqrt(0.1) * rng.normal(size=thetas.shape)
         weights = special.softmax(_shared_disturbance(thetas, x, y), axis=1)
     return np.einsum("rn,rni->i", weights, thetas) / runs
+
+
+def posterior_mean(toy):
+    """Under `Toy.make_filter` and `Toy.log_prior`."""
+    (xs, ys), weight = toy.data, np.linalg.inv(1 + 2 * np.eye(2))
+    precision = np.eye(3) / 4 + np.einsum("tai,ab,tbj->ij", xs, weight, xs)
+    return np.linalg.solve(precision, np.einsum("tai,ab,tb->i", xs, weight, ys))
 
 
 def least_squares(toy):

@@ -22,7 +22,8 @@ from tests.helpers import assert_lowers_for_accelerators, close, compilations, l
 RUNS = 50  # few enough that the bias of a finite cloud stays below the standard error
 LONG = 600  # past the quick steps' sharp start, online_fit's blocks and a settling covariance
 WITH_CLOSURES = ("from_optax", "pfso", "newton_online")  # of their own, which cannot be pickled
-COMPILED_ANEW = ("pmmh", "nested")  # as the option lies within `make_filter`
+COMPILED_ANEW = ("pmmh", "nested", "smc2", "rao-blackwellized")  # the option is in a function
+BY_LENGTH = ("parallel",)  # whose depth is fixed when it is compiled
 pytestmark = pytest.mark.parametrize(
     "case", [pytest.param(c, id=c.name, marks=pytest.mark.xdist_group(c.name)) for c in CASES]
 )
@@ -53,8 +54,17 @@ def _precision(case):
         yield
 
 
+def joined(value):
+    """A pair (z, x) of vectors as one."""
+    return jnp.concatenate(value, axis=-1) if isinstance(value, tuple) else value
+
+
+def estimate(state):
+    return joined(state.estimate)
+
+
 def read(case, state):
-    return {name: getattr(state, name) for name in (*case.offers, "count", "status")}
+    return {name: joined(getattr(state, name)) for name in (*case.offers, "count", "status")}
 
 
 def flat(tree):
@@ -86,7 +96,7 @@ def equations(jaxpr):
 def test_rule_1_step_is_pure(case):
     algo, state, data = plain(case)
     chex.assert_trees_all_equal(algo.step(state, first(data)), algo.step(state, first(data)))
-    fresh = case.start(algo, case.toy(dtype=state.estimate.dtype))
+    fresh = case.start(algo, case.toy(dtype=estimate(state).dtype))
     chex.assert_trees_all_equal(jax.tree.leaves(state), jax.tree.leaves(fresh))
     traced = jax.make_jaxpr(algo.step)(state, first(data))
     assert not traced.effects
@@ -134,10 +144,10 @@ def test_rule_4_any_pytree(case):
         assert plain_end(case).window.shape[1:] == plain_end(case).estimate.shape == (3,)
         return
     nested = final(case, layout="nested")
-    chex.assert_trees_all_equal_shapes(nested.estimate, case.toy(layout="nested").params)
-    close(flat(nested.estimate), plain_end(case).estimate, 1e-4)
+    chex.assert_trees_all_equal_shapes(case.part(nested.estimate), case.toy(layout="nested").params)
+    close(flat(nested.estimate), estimate(plain_end(case)), 1e-4)
     scalar = jax.eval_shape(lambda: final(case, layout="scalar").estimate)
-    assert scalar.shape == ()
+    assert case.part(scalar).shape == ()
 
 
 def test_rule_5_precision_follows_the_parameters(case):
@@ -145,7 +155,7 @@ def test_rule_5_precision_follows_the_parameters(case):
         algo, start, _ = build(case, dtype=np.float32)
         end = jax.eval_shape(algo.step, start, first(case.toy(dtype=np.float64).data))
         chex.assert_trees_all_equal_dtypes(end, start)
-        assert start.estimate.dtype == np.float32
+        assert estimate(start).dtype == np.float32
         assert np.dtype(float) not in [leaf.dtype for leaf in jax.tree.leaves(start)]
     algo, start, data = plain(case)
     with jax.numpy_dtype_promotion("strict"):
@@ -175,7 +185,7 @@ def test_rules_6_and_8_options_may_be_traced_even_with_gaps(case, x64, patch_lib
             start,
             with_y(data, lambda y: y * (gaps[3:5] * np.ones(y.shape) if case.chain else gaps)),
         )
-        return jnp.sum(state.estimate) + jnp.sum(getattr(state, "log_evidence", 0)), state.status
+        return jnp.sum(estimate(state)) + jnp.sum(getattr(state, "log_evidence", 0)), state.status
 
     options = 1 + 1e-7 * np.array([-1, 0, 1])
     (values, status), slopes = jax.jit(jax.vmap(jax.value_and_grad(summary, has_aux=True)))(options)
@@ -195,7 +205,7 @@ def test_rule_7_what_a_state_offers(case):
     if "particles" in case.offers:
         weights = np.exp(end.log_weights)
         close((weights.sum(), 1 / np.sum(weights**2)), (1, end.ess), 1e-5)
-        close(weights @ end.particles, end.estimate, 1e-5)
+        close(weights @ joined(end.particles), estimate(end), 1e-5)
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), end, start, end)
     close(rows(read(case, stacked), 2), read(case, end), 1e-5)
 
@@ -212,10 +222,10 @@ def test_rule_8_nan_is_missing(case):
     if not case.takes_loss or case.decay == 1:  # a loss on pairs has no normalising constant
         close(getattr(forecast, "log_evidence", 0), getattr(state, "log_evidence", 0), 1e-6)
     if case.random and case.decay != 1:  # five standard errors
-        error = 5 * forecast.std / np.sqrt(min(state.ess, forecast.ess))
-        assert (np.abs(forecast.estimate - case.decay * state.estimate) < error).all()
+        error = 5 * joined(forecast.std) / np.sqrt(min(state.ess, forecast.ess))
+        assert (np.abs(estimate(forecast) - case.decay * estimate(state)) < error).all()
     else:
-        close(forecast.estimate, case.decay * state.estimate, 1e-5)
+        close(estimate(forecast), case.decay * estimate(state), 1e-5)
 
 
 def test_rule_9_bad_input_is_refused_at_once(case):
@@ -225,7 +235,7 @@ def test_rule_9_bad_input_is_refused_at_once(case):
     with pytest.raises(TypeError, match="datum must hold numbers"):
         algo.step(start, with_y(first(data), lambda y: y.astype(str)))
     with pytest.raises(TypeError, match="state must be"):
-        algo.step(start.estimate, first(data))
+        algo.step(estimate(start), first(data))
     with pytest.raises(ValueError, match="finite"):
         build(case, unit=np.nan)
     if not case.takes_loss:
@@ -246,8 +256,8 @@ def test_rule_10_a_failure_loses_nothing(case):
     with pytest.warns(RuntimeWarning, match="step 2 "):
         later, _ = jfilt.run(algo, failed, data)
     assert later.status == failed.status
-    assert np.isfinite(later.estimate).all()
-    assert (later.estimate != good.estimate).any()
+    assert np.isfinite(estimate(later)).all()
+    assert (estimate(later) != estimate(good)).any()
     jfilt.check(good)
     with pytest.raises(jfilt.NumericalError, match=r"step 2 \(data index 1\)\. [A-Z_]+: "):
         jfilt.check(later)
@@ -258,11 +268,11 @@ def test_rule_11_units_only_rescale(case):
     def in_units(unit):
         state = final(case, unit=unit)
         scaled = {"estimate", "std"}.intersection(case.offers)
-        return {name: getattr(state, name) / unit for name in scaled}
+        return {name: joined(getattr(state, name)) / unit for name in scaled}
 
     results = jax.jit(jax.vmap(in_units))(np.float32([2.0**-40, 2.0**40]))
     for index in range(2):
-        close(rows(results, index), {key: getattr(plain_end(case), key) for key in results}, 1e-4)
+        close(rows(results, index), {k: read(case, plain_end(case))[k] for k in results}, 1e-4)
 
 
 def test_rule_12_products_ask_for_full_precision(case):
@@ -277,7 +287,7 @@ def test_rule_12_products_ask_for_full_precision(case):
 
 def test_rule_13_runs_the_papers_recursion(case):
     if case.random:
-        one_run = jax.vmap(lambda seed: final(case, seed=seed, dtype=np.float32).estimate)
+        one_run = jax.vmap(lambda seed: estimate(final(case, seed=seed, dtype=np.float32)))
         runs = np.asarray(jax.jit(one_run)(np.arange(RUNS)))
         error = np.abs(runs.mean(axis=0) - case.paper(case.toy(dtype=np.float64)))
         assert (error < 4 * runs.std(axis=0) / np.sqrt(RUNS)).all()
@@ -291,10 +301,7 @@ def test_rule_13_runs_the_papers_recursion(case):
 
 
 @pytest.mark.slow
-def test_rule_15_every_way_has_the_same_values_and_derivatives(case, x64, patch_library, request):
-    if case.name == "online_fit" and jax.__version_info__ < (0, 11):
-        reason = "known fault: run and steps differ by 2 parts in 100,000"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError))
+def test_rule_15_every_way_has_the_same_values_and_derivatives(case, x64, patch_library):
     # A random method has one way. Over many steps, some draw would flip within a difference.
     if case.random:
         patch_library("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
@@ -303,13 +310,13 @@ def test_rule_15_every_way_has_the_same_values_and_derivatives(case, x64, patch_
     def summary(option, way):
         algo, start, data = build(case, dtype=np.float64, option=option)
         end, path = way(algo, start, rows(data, order))
-        return jnp.sum(end.estimate) + jnp.sum(getattr(end, "log_evidence", 0)) + jnp.mean(path)
+        return jnp.sum(estimate(end)) + jnp.sum(getattr(end, "log_evidence", 0)) + jnp.mean(path)
 
     def by_run(algo, start, data):
-        return jfilt.run(algo, start, data, record=lambda s: s.estimate, verify=False)
+        return jfilt.run(algo, start, data, record=estimate, verify=False)
 
     def by_steps(algo, start, data):
-        return lax.scan(lambda s, row: (s := algo.step(s, row), s.estimate), start, data)
+        return lax.scan(lambda s, row: (s := algo.step(s, row), estimate(s)), start, data)
 
     def with_derivatives(slope):
         return jax.jit(lambda option: jax.jvp(slope, (option,), (1.0,)))
@@ -335,14 +342,15 @@ def test_rule_16_an_algorithm_is_a_value(case):
         copy = pickle.loads(pickle.dumps(algo))
         close(
             read(
-                case, copy.step(case.start(copy, case.toy(dtype=start.estimate.dtype)), first(data))
+                case,
+                copy.step(case.start(copy, case.toy(dtype=estimate(start).dtype)), first(data)),
             ),
             expected,
             1e-5,
         )
     jfilt.run(*build(case))  # a new one, as the cache may have let go of the old one's programs
-    other = case.make(case.toy(dtype=start.estimate.dtype.type, option=1.5))
+    other = case.make(case.toy(dtype=estimate(start).dtype.type, option=1.5))
     with compilations() as made:
         end, _ = jfilt.run(other, start, rows(data, slice(7)))
     assert end.count == 7
-    assert made == [] or case.name in COMPILED_ANEW
+    assert made == [] or case.name in COMPILED_ANEW + BY_LENGTH

@@ -96,6 +96,19 @@ class Toy:
     def curved_model(self):
         return dataclasses.replace(self.linear_model, observation=self.predict)
 
+    def first_bias(self, key):
+        """A bias of the first reading, which decays as the state does."""
+        return self.unit * 0.3 * jax.random.normal(key, (1,), self.dtype)
+
+    def next_bias(self, key, bias, _):
+        return 0.9 * bias + self.first_bias(key)
+
+    def biased_model(self, bias):
+        def observation(x, _):
+            return self.linear(x, jnp.asarray(VIEW[:, : self.size])) + jnp.append(bias, 0 * bias)
+
+        return dataclasses.replace(self.linear_model, observation=observation)
+
     def make_filter(self, params):
         """For y = x·params + a disturbance that both readings share + noise."""
         start = jnp.zeros((), self.dtype)

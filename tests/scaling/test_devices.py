@@ -40,6 +40,15 @@ def nested(mesh):
     return algo, algo.init(KEY, jax.random.uniform)
 
 
+def squared(mesh):
+    def make_filter(pull):
+        return jfilt.bootstrap_filter(reference.model(pull), num_particles=8)
+
+    options = {"num_particles": 32, "max_steps": 20, "ess_threshold": 0.9, "mesh": mesh}
+    algo = jfilt.smc2(make_filter, jax.scipy.stats.uniform.logpdf, **options)
+    return algo, algo.init(KEY, jax.random.uniform, 0.0)
+
+
 def assert_quartered(tree):
     for leaf in jax.tree.leaves(tree):
         assert [len(shard.data) for shard in leaf.addressable_shards] == [len(leaf) // 4] * 4
@@ -58,6 +67,14 @@ def test_psmco(mesh, order):
     assert_quartered((start, ends[0]))
     whole_run = jax.jit(lambda state: jfilt.run(algo, state, data)[0]).lower(start).compile()
     assert not COLLECTIVES.search(whole_run.as_text())
+
+
+@pytest.mark.slow
+def test_smc2(mesh):
+    ends = [jfilt.run(*squared(where), reference.YS)[0] for where in (mesh, None)]
+    close(*((end.particles, end.log_evidence, end.hidden) for end in ends), 1e-10)
+    assert ends[0].acceptance_rate < 1
+    assert_quartered(ends[0].filters)
 
 
 @pytest.mark.slow

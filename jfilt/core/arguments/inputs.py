@@ -172,6 +172,14 @@ def cast_floats(tree: PyTree, dtype: DTypeLike) -> PyTree:
     )
 
 
+def in_parts(values: Any) -> Any:
+    """Complex numbers as pairs of real ones, and anything else as it is."""
+    if not jnp.issubdtype(getattr(values, "dtype", float), jnp.complexfloating):
+        return values
+    xp: Any = jnp if isinstance(values, jax.Array) else np
+    return xp.where(xp.isnan(values)[..., None], np.nan, xp.stack([values.real, values.imag], -1))
+
+
 def count_rows(data: PyTree, name: str) -> int:
     """The length of the first axis, which all arrays of `data` must share."""
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(data)}
@@ -195,6 +203,10 @@ def appended(many: PyTree, one: PyTree) -> PyTree:
 
 def between(tree: PyTree, start: int, stop: int | None = None) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[start:stop], tree)
+
+
+def last_row(rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[-1], rows)
 
 
 def as_rows(datum: PyTree) -> PyTree:

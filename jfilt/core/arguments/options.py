@@ -49,6 +49,12 @@ def as_nonnegative(value: Any, name: str) -> Scalar:
     return as_scalar(value, name, lambda v: v >= 0, "finite and not negative")
 
 
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
 def check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")

@@ -9,7 +9,14 @@ from typing import Any, NamedTuple, ParamSpec
 import jax
 import numpy as np
 
-from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows, explaining_no_inputs
+from jfilt.core.arguments.inputs import (
+    Batch,
+    PyTree,
+    as_data,
+    count_rows,
+    explaining_no_inputs,
+    is_running,
+)
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.arguments.values import Function, Recipe, unfixed
 from jfilt.core.running.compiled import Compiled
@@ -93,6 +100,7 @@ class Outline(NamedTuple):
     takes_padding: bool
     has_slope: bool = False
     has_outlook: bool = False
+    as_data: Callable[[PyTree, str], PyTree] = as_data
 
     @classmethod
     def of(cls, parts: Parts) -> "Outline":
@@ -104,9 +112,10 @@ class Outline(NamedTuple):
             signature,
             smooths,
             has_passes,
-            True,
+            parts.in_parallel is None,
             has_slope,
             parts.outlook is not None,
+            parts.as_data,
         )
 
 
@@ -154,7 +163,7 @@ class Engine:
         """The state after one datum, or one `Batch`."""
         self.check_state(state)
         if not _is_floats(datum):
-            datum = as_data(datum, "datum")
+            datum = self.outline.as_data(datum, "datum")
             if isinstance(datum, Batch) and count_rows(datum.data, "Batch.data") == 0:
                 return state
         try:
@@ -170,10 +179,14 @@ class Engine:
     def smooth(self, state: Any, rows: PyTree, cov: bool = False) -> Any:
         self.check_state(state)
         if self.outline.has_passes:
-            return there_and_back(self.call, Request(cov), state, rows)
+            return self.there_and_back(Request(cov), state, rows)
         if cov and isinstance(self.value, _Own):
             raise TypeError("smooth has no covariances from a smoother of your own")
         return self.call(_smooth, (cov,), state, rows)
+
+    def there_and_back(self, request: Request, state: Any, rows: PyTree, *extras: Any) -> Any:
+        in_pieces = self.outline.takes_padding and is_running()
+        return there_and_back(self.call, request, in_pieces, state, rows, *extras)
 
 
 def _is_floats(datum: PyTree) -> bool:

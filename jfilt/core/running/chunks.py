@@ -1,6 +1,6 @@
 """Cut arrays, or a stream of ragged chunks, into pieces of one length."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -21,7 +21,9 @@ def cut(data: PyTree, rows: int, size: int) -> Iterator[Piece]:
         yield between(data, start, stop), stop - start
 
 
-def checked(chunks: Iterable[PyTree]) -> Iterator[Piece]:
+def checked(
+    chunks: Iterable[PyTree], as_data: Callable[[PyTree, str], PyTree] = as_data
+) -> Iterator[Piece]:
     """The chunks that have rows, each with rows shaped like the first one's."""
     first = None
     for index, chunk in enumerate(chunks):

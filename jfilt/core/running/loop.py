@@ -57,9 +57,11 @@ def whole_run(
 ) -> tuple[Any, PyTree]:
     """Make passes over `rows` rows, in loops of a fixed length that can be differentiated."""
     loop = _Loop.of(value, plan, record, data)
-    if passes == 1 and rows and loop.records_each_row:
+    is_parallel = loop.parts.in_parallel and plan.batch_size is None and not plan.repeat
+    if passes == 1 and rows and (loop.records_each_row or is_parallel):
         ordered = data if shuffle is None else shuffled(data, shuffle, 0, rows)
-        return loop.parts.each_row(state, ordered, rows, record)
+        state, trace = loop.parts.each_row(state, ordered, rows, record)
+        return state, jax.tree.map(lambda leaf: leaf[plan.every - 1 :: plan.every], trace)
 
     def one_pass(now: _Progress, index: Array | int) -> tuple[_Progress, None]:
         ordered = data if shuffle is None else shuffled(data, shuffle, index, rows)

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import Batch, PyTree, count_rows, slice_rows
+from jfilt.core.arguments import inputs
+from jfilt.core.arguments.inputs import Batch, PyTree, count_rows, last_row, slice_rows
 from jfilt.kernels.loops import (
     Count,
     hurry,
@@ -41,12 +42,23 @@ class TwoPasses(NamedTuple):
         turn: `turn(last_state, *extras) -> (carry, result)`, the last frame's result.
         backward: `backward(carry, (frame, datum)) -> (carry, result)`.
         is_plain: Whether `backward` is as small as the method's step is.
+        in_parallel: `in_parallel(carry, (frames, rows))` gives all of `backward`'s results at once.
     """
 
     forward: Callable[..., Any]
     turn: Callable[..., tuple[Any, PyTree]]
     backward: Callable[..., Any]
     is_plain: bool = False
+    in_parallel: Callable[[Any, PyTree], PyTree] | None = None
+
+
+def no_passes(name: str) -> Callable[[Request], TwoPasses]:
+    """For a filter that cannot look back."""
+
+    def refuse(_: Request) -> TwoPasses:
+        raise TypeError(f"{name} has no smoother, so smooth and sample_paths cannot take it")
+
+    return refuse
 
 
 class Outlook(NamedTuple):
@@ -79,6 +91,9 @@ class Parts:
             on to the next. A memo that is `None`, or all zeros, holds nothing.
         outlook: `outlook(state, u, y)`, where y may be `None`.
         for_datum: `for_datum(shapes)` gives these parts with the work that all steps share done.
+        in_parallel: `in_parallel(body, state, rows)` gives each state and result of a scan over
+            all the rows by `body(state, row) -> (state, result)`, where `body` takes one `step`.
+        as_data: Turns what a user hands in into arrays. It is a module's own function.
         is_small: Whether a step is a little plain arithmetic, with none of a user's code.
     """
 
@@ -95,6 +110,8 @@ class Parts:
     unroll: int = 1
     recalling: Callable[[Any, PyTree, Any], tuple[Any, Any, Any]] | None = None
     for_datum: Callable[[PyTree], Any] | None = None
+    in_parallel: Callable[[Any, Any, PyTree], tuple[Any, PyTree]] | None = None
+    as_data: Callable[[PyTree, str], PyTree] = inputs.as_data
     is_small: bool = False
     sweep_has_derivatives: bool = False
 
@@ -118,6 +135,9 @@ class Parts:
 
     def each_row(self, state: Any, rows: PyTree, count: Count, record: Any = None) -> Any:
         """The state after `count` single steps, and `record` of the state after each."""
+        if self.in_parallel and isinstance(count, int):
+            states = self.in_parallel(lambda s, row: (self.step(s, row), None), state, rows)[0]
+            return last_row(states), record and jax.vmap(record)(states)
         # A small step keeps its states, so that its loop need not hold the user's `record`.
         keep = (lambda _: None) if record is None else (lambda s: s) if self.is_small else record
 

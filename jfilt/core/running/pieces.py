@@ -14,7 +14,7 @@ from jfilt.core.arguments.memory import bytes_of
 from jfilt.core.arguments.programs import Traced
 from jfilt.core.running import padding
 from jfilt.core.running.algorithm import Engine
-from jfilt.core.running.chunks import Piece, checked, joined
+from jfilt.core.running.chunks import Piece, joined
 from jfilt.core.running.loop import Plan, one_piece
 from jfilt.core.running.progress import progress_bar
 from jfilt.core.running.records import as_recorded
@@ -108,9 +108,8 @@ def _finished(state: Any, rows: int) -> int:
     return rows
 
 
-def peek(chunks: Iterable[PyTree]) -> tuple[PyTree, Iterator[Piece]]:
+def peek(pieces: Iterator[Piece]) -> tuple[PyTree, Iterator[Piece]]:
     """A stream's first rows, or `None`, and all its checked chunks. Errors come with those."""
-    pieces = checked(chunks)
     try:
         first = next(pieces, None)
     except BaseException as error:

@@ -8,7 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.arguments.covariance import Covariance, variances
-from jfilt.core.arguments.inputs import PyTree, as_data, cast_floats, count_rows, float_type
+from jfilt.core.arguments.inputs import (
+    PyTree,
+    as_data,
+    cast_floats,
+    count_rows,
+    float_type,
+    in_parts,
+)
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.arguments.precision import warn_if_rounded
 from jfilt.core.arguments.vetting import vetted
@@ -53,7 +60,8 @@ def predict(
     With J its Jacobian and V the state's covariance, the variance is
     `diag(J V Jᵀ) + noise_var`: exact for a linear function, and a first-order value otherwise.
     It is infinite for a prediction that depends on what a fit leaves open, and only for that.
-    For a cloud of particles, the weighted mean and variance of their own predictions are used.
+    A complex prediction's variance is the sum of its two parts'. For a cloud of particles,
+    the weighted mean and variance of their own predictions are used.
 
     No time passes between the rows: on a filter's state, all are about the hidden state as it is
     now. For the values to come, use `jfilt.forecast`.
@@ -84,7 +92,9 @@ def predict(
 
     def at(state: BeliefState | ParticleState, x: PyTree) -> Estimate:
         def output(params: PyTree) -> PyTree:
-            return jax.tree.map(lambda value: jnp.asarray(value, dtype), function(params, x))
+            return jax.tree.map(
+                lambda value: jnp.asarray(in_parts(value), dtype), function(params, x)
+            )
 
         if isinstance(state, ParticleState):
             outputs = state.replace(particles=jax.vmap(output)(state.particles))
@@ -96,6 +106,17 @@ def predict(
         variance = jnp.sum(spread**2, axis=1) + variances(noise.over(value))
         if isinstance(state, PartialBelief):
             variance = jnp.where(state.leaves_open(jacobian), jnp.inf, variance)
-        return Estimate(value, unflattener(value)(safe_sqrt(variance)))
+        found = Estimate(value, unflattener(value)(safe_sqrt(variance)))
+        return _rejoined(found, jax.eval_shape(function, state.estimate, x))
 
     return per_member(lambda one: jax.vmap(lambda x: at(one, x))(xs), state)
+
+
+def _rejoined(found: Estimate, like: PyTree) -> Estimate:
+    def joined(join: Callable[[Array, Array], Array], tree: PyTree) -> PyTree:
+        def one(kind: Any, parts: Array) -> Array:
+            return join(parts[..., 0], parts[..., 1]) if kind.dtype.kind == "c" else parts
+
+        return jax.tree.map(one, like, tree)
+
+    return Estimate(joined(jax.lax.complex, found.estimate), joined(jnp.hypot, found.std))

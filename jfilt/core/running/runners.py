@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.dtypes import canonicalize_dtype
 
-from jfilt.core.arguments.inputs import Batch, PyTree, as_data, count_rows, explaining_no_inputs
+from jfilt.core.arguments.inputs import Batch, PyTree, count_rows, explaining_no_inputs
 from jfilt.core.arguments.memory import bytes_of, check_fits
 from jfilt.core.arguments.options import as_key, as_size, check_callable
 from jfilt.core.arguments.precision import RoundingWatch, warn_if_rounded
@@ -19,7 +19,7 @@ from jfilt.core.arguments.programs import Traced, trace_at
 from jfilt.core.running import padding
 from jfilt.core.running.algorithm import Algorithm, Engine, engine_of
 from jfilt.core.running.audit import warn_if_astray
-from jfilt.core.running.chunks import cut, regrouped
+from jfilt.core.running.chunks import checked, cut, regrouped
 from jfilt.core.running.compiled import is_staging
 from jfilt.core.running.loop import Plan, shuffled, whole_run
 from jfilt.core.running.pieces import Driver, peek
@@ -77,7 +77,7 @@ def run(
     key = None if shuffle is None else as_key(shuffle, "shuffle")
     if isinstance(data, Batch):
         raise TypeError("data must be rows, got a Batch: pass its rows, and set batch_size")
-    data = as_data(data, "data")
+    data = engine.outline.as_data(data, "data")
     rows = count_rows(data, "data")
     warn_if_rounded(data, state, functools.partial(algo.step, state))
     with explaining_no_inputs(data):
@@ -116,7 +116,7 @@ def run_stream(
     engine, plan = engine_of(algo), _plan(record, every, batch_size)
     if not isinstance(chunks, Iterable):
         raise TypeError(f"chunks must be an iterable of data, got {type(chunks).__name__}")
-    like, pieces = peek(chunks)
+    like, pieces = peek(checked(chunks, engine.outline.as_data))
     state, traced = _prepared(engine, plan, record, state, like)
     driver = Driver(engine, plan, traced, state, like)
     size = driver.shorter_rows(padding.MOST_STEPS // 10) if progress else driver.rows
@@ -147,7 +147,7 @@ def iterate(
     """
     engine, plan = engine_of(algo), _plan(record, every, None)._replace(repeat=True)
     num_steps = as_size(num_steps, "num_steps", minimum=0)
-    data = as_data(data, "data")
+    data = engine.outline.as_data(data, "data")
     with explaining_no_inputs(data):
         state, trace = _run(engine, plan, record, state, data, num_steps, progress)
     warn_if_unhealthy(state)

@@ -22,7 +22,7 @@ from jfilt.core.arguments.precision import warn_if_rounded
 from jfilt.core.running.algorithm import Algorithm, Engine, engine_of
 from jfilt.core.running.parts import Parts, Request
 from jfilt.core.running.prediction import Estimate, Smoothed
-from jfilt.core.running.two_passes import forwards, there_and_back
+from jfilt.core.running.two_passes import forwards
 from jfilt.core.states.health import warn_if_unhealthy
 
 
@@ -98,7 +98,7 @@ def sample_paths(key: Array, algo: Algorithm, state: Any, data: PyTree, num_path
     request, data = Request(num_paths=as_size(num_paths, "num_paths")), as_data(data, "data")
     warn_if_rounded(data, state, lambda row: algo.step(state, row))
     with explaining_no_inputs(data):
-        last, paths = there_and_back(engine.call, request, state, data, key)
+        last, paths = engine.there_and_back(request, state, data, key)
     warn_if_unhealthy(last)
     return jax.tree.map(lambda leaf: jnp.swapaxes(leaf, 0, 1), paths)
 

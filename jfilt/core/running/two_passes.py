@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfilt.core.arguments.inputs import PyTree, appended, between, count_rows, is_running
+from jfilt.core.arguments.inputs import PyTree, appended, between, count_rows, is_running, last_row
 from jfilt.core.arguments.memory import bytes_of
 from jfilt.core.running import padding
 from jfilt.core.running.chunks import cut, joined
@@ -17,10 +17,10 @@ from jfilt.kernels.loops import Count, scan_recalling, scan_rows
 
 
 def there_and_back(
-    call: Compiled, request: Request, state: Any, data: PyTree, *extras: Any
+    call: Compiled, request: Request, in_pieces: bool, state: Any, data: PyTree, *extras: Any
 ) -> tuple[Any, PyTree]:
     """The last state, and the results for frames 0 to T of the method's `passes(request)`."""
-    if not is_running():
+    if not in_pieces:
         return call(_whole, (request,), state, data, *extras)
     step_bytes = padding.row_bytes(data) + 2 * bytes_of(state) * max(1, request.num_paths // 4)
     # Each piece has work of its own, which large states must share among enough steps.
@@ -75,7 +75,11 @@ def _whole(value: Any, request: Request, state: Any, data: PyTree, *extras: Any)
 
 def _forward(value: Any, request: Request, state: Any, rows: PyTree, count: Count) -> Any:
     parts = value.make().for_rows(rows)
-    return _scan(parts, parts.passes(request).forward, state, rows, count, small=parts.is_small)
+    forward = parts.passes(request).forward
+    if parts.in_parallel and count:
+        states, frames = parts.in_parallel(forward, state, rows)
+        return last_row(states), frames
+    return _scan(parts, forward, state, rows, count, small=parts.is_small)
 
 
 def _turn(value: Any, request: Request, last: Any, *extras: Any) -> Any:
@@ -87,6 +91,8 @@ def _backward(
 ) -> Any:
     parts = value.make().for_rows(rows)
     passes = parts.passes(request)
+    if passes.in_parallel:
+        return None, passes.in_parallel(carry, (frames, rows))
     small = parts.is_small and passes.is_plain
     return _scan(parts, passes.backward, carry, (frames, rows), count, small=small, reverse=True)
 

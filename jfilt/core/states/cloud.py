@@ -1,7 +1,7 @@
 """Weighted particles, and the one way that they are reweighted and resampled."""
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def as_particle_count(value: Any, name: str = "num_particles", minimum: int = 1)
     return count
 
 
-def take(particles: PyTree, indices: Array) -> PyTree:
+def take(particles: PyTree, indices: ArrayLike) -> PyTree:
     return jax.tree.map(
         lambda leaf: leaf.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False),
         particles,
@@ -50,7 +50,7 @@ class ParticleState(State):
     evidence: Total
     key: Array
 
-    figures = ("log_evidence", "ess")
+    figures: ClassVar[tuple[str, ...]] = ("log_evidence", "ess")
 
     @classmethod
     def evenly_weighted(cls, key: Array, particles: PyTree, **fields: Any) -> Self:
@@ -96,11 +96,13 @@ class ParticleState(State):
             raise ValueError(f"q must be in [0, 1], got {q}")
 
         def of_one(one: "ParticleState") -> PyTree:
-            flat, weights = one.flattened(), jnp.exp(one.log_weights)
-            wanted = jnp.asarray(levels, weights.dtype)
-            return one.unflatten(jax.vmap(_quantile, (1, None, None), -1)(flat, weights, wanted))
+            return one.unflatten(one.flat_quantiles(jnp.asarray(levels, one.ess.dtype)))
 
         return per_member(of_one, self)
+
+    def flat_quantiles(self, levels: Array) -> Array:
+        each = jax.vmap(_quantile, (1, None, None), -1)
+        return each(self.flattened(), jnp.exp(self.log_weights), levels)
 
     def flattened(self) -> Array:
         """The particles as floats (N, d)."""

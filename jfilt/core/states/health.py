@@ -30,9 +30,9 @@ _ADVICE = {
     ),
     Status.NOT_CONVERGED: (
         "an inner solver did not converge, so the update was skipped. For ipm, use a smaller "
-        "step_size and a smooth loss that is bounded below. For a particle optimizer, raise "
-        "max_stages or start nearer the answer. For a streaming solver, raise max_iterations "
-        "and check that the loss is smooth and bounded below."
+        "step_size and a smooth loss that is bounded below. For a particle optimizer or smc2, "
+        "raise max_stages or start nearer the answer. For a streaming solver, raise "
+        "max_iterations and check that the loss is smooth and bounded below."
     ),
     Status.WEIGHTS_VANISHED: (
         "no particle could have produced the datum, so it was skipped and the log-evidence is "
@@ -49,7 +49,13 @@ _ADVICE = {
     ),
     Status.STUCK: (
         "the chain began where the posterior is zero, or one draw makes up half of it. Start "
-        "inside the prior, and use more particles, a smaller proposal_cov or adapt_steps."
+        "inside the prior, and use more particles, a smaller proposal_cov or adapt_steps. In smc2, "
+        "too few particles moved: give each filter more particles, or raise num_particles or "
+        "max_moves."
+    ),
+    Status.FULL: (
+        "there was no room to keep the datum, so it and all after it were left out. Raise "
+        "max_steps, or go on from state.resized(max_steps)."
     ),
     Status.INEXACT: (
         "the summary of past rows no longer supports the error bars, so the estimate may be "

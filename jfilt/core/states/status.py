@@ -23,6 +23,7 @@ class Status(enum.IntFlag):
     STUCK = 64
     INEXACT = 128
     LOST = 256
+    FULL = 512
 
 
 def status_if(condition: Array, bit: Status) -> Array:

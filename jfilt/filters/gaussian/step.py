@@ -12,6 +12,7 @@ from jfilt.core.arguments.inputs import PyTree, as_jax, split_pair
 from jfilt.core.arguments.memory import check_covariance_fits
 from jfilt.core.running.algorithm import Algorithm, assemble
 from jfilt.core.states.belief import GaussianState
+from jfilt.filters.gaussian.parallel import forward_scan, parallel_passes
 from jfilt.filters.gaussian.recursion import Recursion
 from jfilt.filters.gaussian.smoother import backward_passes
 from jfilt.filters.gaussian.state import FilterState, Rejections
@@ -19,18 +20,30 @@ from jfilt.kernels.cholesky import SMALL
 
 
 def gaussian_filter(recursion: Recursion, **ways: Any) -> Algorithm:
-    """`ways` are the parts that only a datum's shape can decide on."""
+    """`ways` are the parts that go through data. By default a datum's shape decides on them."""
+    ways = ways or {"for_datum": functools.partial(_for_datum, recursion)}
     return assemble(
         GaussianState,
-        functools.partial(_init, recursion),
+        functools.partial(first_state, recursion),
         lambda state, datum: recursion.advance(state, datum)[0],
-        passes=functools.partial(backward_passes, recursion),
         outlook=recursion.outlook,
-        **(ways or {"for_datum": functools.partial(_for_datum, recursion)}),
+        **{"passes": functools.partial(backward_passes, recursion)} | ways,
     )
 
 
-def _init(recursion: Recursion) -> GaussianState:
+def parallel_filter(recursion: Recursion) -> Algorithm:
+    def with_roots(datum: PyTree) -> Algorithm:
+        model = recursion.model.with_roots(split_pair(datum)[1])
+        return of(dataclasses.replace(recursion, model=model))
+
+    def of(recursion: Recursion, **ways: Any) -> Algorithm:
+        scan, passes = (functools.partial(f, recursion) for f in (forward_scan, parallel_passes))
+        return gaussian_filter(recursion, in_parallel=scan, passes=passes, **ways)
+
+    return of(recursion, for_datum=with_roots)
+
+
+def first_state(recursion: Recursion) -> GaussianState:
     model = recursion.model
     check_covariance_fits(model.mean, "Use ensemble_filter.")
     mean, root = model.own_mean(), tracked_root(model.initial_cov)

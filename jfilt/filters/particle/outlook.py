@@ -56,14 +56,23 @@ def outlook(
 def _with_gaussian_noise(model: FlatModel, ahead: ParticleState, u: PyTree, y: Any) -> Outlook:
     shape = None if y is None else y.shape
     means = jax.vmap(lambda x: model.expect(flatten(x), u, shape))(ahead.particles)
+    noise = variances(model.noise(u).over(means[0])).reshape(1, *means.shape[1:])
+    return mixed_outlook(model, ahead, means, noise, y)
+
+
+def mixed_outlook(
+    model: FlatModel, ahead: ParticleState, means: Array, noises: Array, y: Any
+) -> Outlook:
+    """From each particle's mean and variances of y."""
     # Angles are compared with each other before they are averaged.
     likeliest = means[jnp.argmax(ahead.log_weights)]
-    cloud = ahead.replace(particles=jax.vmap(model.nearest, (0, None))(means, likeliest))
-    mean = cloud.estimate
-    std = safe_sqrt(cloud.std**2 + variances(model.noise(u).over(mean)).reshape(mean.shape))
-    return Outlook(
-        ahead, mean, std, None if y is None else model.residual(y.astype(mean.dtype), mean)
-    )
+    means = jax.vmap(model.nearest, (0, None))(means, likeliest)
+    mean, between = ahead.replace(particles=means).moments()
+    within = ahead.replace(particles=jnp.broadcast_to(noises, means.shape)).moments()[0]
+    std = safe_sqrt(jnp.sum(between**2, axis=1) + within)
+    mean, std = mean.reshape(likeliest.shape), std.reshape(likeliest.shape)
+    residual = None if y is None else model.residual(y.astype(mean.dtype), mean)
+    return Outlook(ahead, mean, std, residual)
 
 
 def reported(request: Request, frame: ParticleState, later: PyTree) -> Any:

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jfilt.core.arguments.inputs import cast_floats, is_traced
 from jfilt.core.arguments.programs import trace_at
 from jfilt.core.running.compiled import Compiled
+from jfilt.fitting.observations import Data
 from jfilt.fitting.passes import search, warm_start
 from jfilt.fitting.passes.ending import Ending, ending, report, with_derivatives
 from jfilt.fitting.passes.expansion import Expansion, add_block, fold
@@ -19,7 +20,7 @@ from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.readings import Place
 from jfilt.fitting.passes.result import Fit
 from jfilt.fitting.passes.search import Plan, Round
-from jfilt.fitting.passes.source import Block, Data, Source
+from jfilt.fitting.passes.source import Block, Source
 from jfilt.kernels.derivatives import opened, with_derivatives_of
 from jfilt.kernels.loops import as_one_kernel, in_turn
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.core.states.status import Status, status_if
+from jfilt.fitting.observations import Data
 from jfilt.fitting.passes import search
 from jfilt.fitting.passes.expansion import NO_ROW, fold, named
 from jfilt.fitting.passes.objective import Objective, variance_of
 from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.readings import Sums, read
 from jfilt.fitting.passes.result import Fit, packed
-from jfilt.fitting.passes.source import Block, Data
+from jfilt.fitting.passes.source import Block
 from jfilt.kernels.folds import any_of, total
 from jfilt.kernels.implicit import as_minimum
 from jfilt.kernels.levenberg_marquardt import invert

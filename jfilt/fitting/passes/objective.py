@@ -9,21 +9,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jfilt.core.arguments.options import scalar_valued
+from jfilt.fitting.freedom import effective_parameters
 from jfilt.fitting.passes.expansion import NO_ROW, Expansion
 from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.readings import Place, Sums
 from jfilt.kernels.folds import total
-from jfilt.kernels.levenberg_marquardt import Local, Region, invert
+from jfilt.kernels.levenberg_marquardt import Local, Region
 from jfilt.kernels.linalg import (
     convex_root,
     epsilon,
     matmul,
     nonzero,
     safe_sqrt,
-    singular_axes,
     triangular_root,
 )
 
@@ -76,7 +76,9 @@ class Objective(NamedTuple):
         sums, free = data.sums(self.problem), self.region.inside(z)
         variance = variance_of(sums, total(free.astype(z.dtype)))
         if self.problem.prior is not None:
-            variance = self._variance_under_prior(sums, self.to_z(data.root), free, variance)
+            roots = self.to_z(data.root), self.prior_root
+            used = effective_parameters(*roots, free, 2 * sums.cost, sums.entries, variance)
+            variance = variance_of(sums, used)
         return Visit(z, data, y_unit, variance)
 
     def next_y_unit(self, at: Visit) -> Array:
@@ -142,20 +144,6 @@ class Objective(NamedTuple):
         params = self.problem.layout.form.unflatten(self.params(z))
         value = scalar_valued(self.problem.regularizer, "regularizer")(params).astype(z.dtype)
         return sums.rows * (sums.rows / nonzero(sums.noise_var)) * (value / y_unit / y_unit)
-
-    def _variance_under_prior(self, sums: Sums, root: Array, free: Array, guess: Array) -> Array:
-        """Each direction uses up as much of an entry as the data's share in determining it.
-
-        See MacKay, "Bayesian interpolation". The shares depend on the variance in turn.
-        """
-        both = triangular_root(jnp.hstack([root, jnp.sqrt(guess) * self.prior_root]))
-        shares = jnp.minimum(singular_axes(matmul(invert(both, free).root.T, root))[1] ** 2, 1)
-
-        def better(_: Array, variance: Array) -> Array:
-            whole = shares + (1 - shares) * (variance / nonzero(guess))
-            return variance_of(sums, jnp.sum(shares / nonzero(whole)))
-
-        return lax.fori_loop(0, 50, better, guess)
 
 
 def variance_of(sums: Sums, used: Array) -> Array:

@@ -21,12 +21,10 @@ from jfilt.core.arguments.inputs import (
     as_params,
     float_type,
     is_traced,
-    same_structure,
-    shapes,
 )
 from jfilt.core.models.likelihoods import Likelihood
 from jfilt.core.states.state import flatten, unflattener
-from jfilt.fitting.summary.inputs import check_within
+from jfilt.fitting.constraints import as_marks, check_within
 from jfilt.kernels.linalg import nonzero, psd_root
 
 _FEW = 6  # parameters
@@ -134,7 +132,7 @@ def constraints(
     like, limits = form.like, Bounds((None, None) if bounds is None else bounds)
     if bounds is not None:
         check_within(form.unflatten(start), limits)
-    held = np.zeros(form.size, bool) if fixed is None else _as_marks(fixed, like)
+    held = np.zeros(form.size, bool) if fixed is None else as_marks(fixed, like)
     sides = limits.over(like)
     if prior_cov is None:
         return None, _box(start, sides, held)
@@ -152,17 +150,6 @@ def constraints(
 def _box(start: Array, sides: tuple[Array, Array], held: Any) -> tuple[Array, Array]:
     xp: Any = jnp if is_traced((start, sides, held)) else np
     return xp.where(held, start, sides[0]), xp.where(held, start, sides[1])
-
-
-def _as_marks(fixed: PyTree, like: PyTree) -> Any:
-    marks = as_numbers(fixed, "fixed")
-    pairs = list(zip(jax.tree.leaves(marks), jax.tree.leaves(like), strict=False))
-    if not same_structure(marks, like) or any(m.shape not in ((), a.shape) for m, a in pairs):
-        raise ValueError(f"fixed must be shaped like params, {shapes(like)}; got {shapes(marks)}")
-    if any(mark.dtype != bool for mark, _ in pairs):
-        raise TypeError(f"fixed must hold True or False for each parameter, got {fixed!r}")
-    xp: Any = jnp if is_traced(marks) else np
-    return xp.concatenate([xp.broadcast_to(mark, leaf.shape).ravel() for mark, leaf in pairs])
 
 
 def _as_prior(prior_cov: PyTree, like: PyTree) -> tuple[Array, Array]:

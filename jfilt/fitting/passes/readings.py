@@ -13,8 +13,8 @@ from jfilt.core.arguments.inputs import Batch, cast_floats
 from jfilt.core.models.likelihoods import StudentT
 from jfilt.core.models.regression import Regression, Rows
 from jfilt.core.updates.conditioning import decorrelate
+from jfilt.fitting.observations import NO_SIGMA, Data, with_real_values
 from jfilt.fitting.passes.problem import Problem
-from jfilt.fitting.passes.source import Data, in_parts
 from jfilt.fitting.slopes import mended
 from jfilt.kernels.derivatives import linearize
 from jfilt.kernels.linalg import nonzero
@@ -98,7 +98,7 @@ def read(problem: Problem, place: Place, data: Data, real: Array) -> Readings:
     unit = jnp.broadcast_to(place.y_unit, ys.shape)
     if data.sigma is not None:
         if problem.has_link:
-            raise ValueError("sigma has no meaning with this likelihood, which has no scale")
+            raise ValueError(NO_SIGMA)
         sigma = data.sigma.reshape(ys.shape).astype(ys.dtype)
         unit *= jnp.where(observed, jnp.where((sigma > 0) & (sigma < jnp.inf), sigma, jnp.nan), 1)
     known, per_unit = jnp.where(observed, ys, 0), 1 / unit
@@ -137,12 +137,8 @@ def read(problem: Problem, place: Place, data: Data, real: Array) -> Readings:
 
 
 def _regression(problem: Problem, predict: Callable[..., Any]) -> Regression:
-    def real(params: Any, x: Any) -> Any:
-        return in_parts(predict(params, x))
-
-    real.__wrapped__ = predict  # type: ignore[attr-defined]
     noise_var = 1.0 if problem.noise_var is None else problem.noise_var
-    return Regression(real, noise_var, problem.likelihood)
+    return Regression(with_real_values(predict), noise_var, problem.likelihood)
 
 
 def _under_likelihood(

@@ -8,6 +8,7 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree, between
 from jfilt.core.models.likelihoods import StudentT
+from jfilt.fitting.freedom import effective_parameters
 from jfilt.fitting.summary.residuals import Model, student_scale
 from jfilt.fitting.summary.state import (
     OnlineFitState,
@@ -15,8 +16,10 @@ from jfilt.fitting.summary.state import (
     Rows,
     Summary,
     Tallies,
+    WithSigma,
     least_variance,
 )
+from jfilt.kernels.control import select_rows
 from jfilt.kernels.levenberg_marquardt import Local
 from jfilt.kernels.linalg import epsilon, matmul, triangular_root
 
@@ -49,6 +52,7 @@ class Cost(NamedTuple):
     """`xs`, `ys` and `weights` are about the anchors' rows and then the block's.
 
     Weights multiply residuals, as `fading` does those of the summary. An anchor's own is zero.
+    The parameters have `used` up so many entries, which an estimated variance allows for.
     """
 
     model: Model
@@ -58,6 +62,7 @@ class Cost(NamedTuple):
     ys: Array
     weights: Array
     fading: Array
+    used: Array
 
     @classmethod
     def of(cls, model: Model, state: OnlineFitState, forgetting: Array) -> "Cost":
@@ -67,7 +72,8 @@ class Cost(NamedTuple):
         filled = block.filled.astype(rate.dtype)
         weights = jnp.where(places < 0, 0, jnp.exp(rate * jnp.maximum(filled - 1 - places, 0)))
         fading = jnp.exp(rate * filled)
-        return cls(model, state.prior, state.summary, usable_inputs(xs, ys), ys, weights, fading)
+        xs, used = usable_inputs(xs, ys), jnp.sum(state.prior.free, dtype=rate.dtype)
+        return cls(model, state.prior, state.summary, xs, ys, weights, fading, used)
 
     @property
     def length(self) -> int:
@@ -99,6 +105,9 @@ class Cost(NamedTuple):
         excess = jax.vmap(model.excess)(
             eta, self.ys, entries[:, -1].reshape(eta.shape), rows.scale_var
         )
+        if isinstance(self.xs, WithSigma):
+            logs = jnp.log(self.xs.sigma).reshape(eta.shape)
+            excess += row_sums(jnp.where(jnp.isnan(self.ys), 0, logs))
         tallies = Tallies(
             past.entries + matmul(weights, weights),
             past.size + matmul(weights**2, sizes**2),
@@ -111,8 +120,18 @@ class Cost(NamedTuple):
         return self.model.learns_noise and self.model.likelihood is None
 
     def freedom(self, terms: Terms) -> Array:
-        free = jnp.sum(self.prior.free, dtype=terms.point.dtype)
-        return jnp.maximum(terms.tallies.entries - free, 1)
+        return jnp.maximum(terms.tallies.entries - self.used, 1)
+
+    @property
+    def shares_with_prior(self) -> bool:
+        """Whether `used` matters, and may be less than the number of parameters."""
+        return self.learns_variance and self.prior.log_det is not None
+
+    def used_at(self, point: Array) -> Array:
+        terms = self.terms(point)
+        roots = triangular_root(terms.tangents[:, :-1].T), self.prior_tangents(point)[:, :-1].T
+        sums = terms.squares, terms.tallies.entries
+        return effective_parameters(*roots, self.prior.free, *sums, self.unit(terms))
 
     def unit(self, terms: Terms) -> Array:
         """The variance of the residuals, which is never under their rounding."""
@@ -174,16 +193,9 @@ def joined(*parts: PyTree) -> PyTree:
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
-def where_rows(condition: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    def pick(a: Array, b: Array) -> Array:
-        return jnp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-
-    return jax.tree.map(pick, if_true, if_false)
-
-
 def usable_inputs(xs: PyTree, ys: Array) -> PyTree:
     """Inputs in which a row with no observation has another's: its own could spoil gradients."""
     observed = ~jnp.all(jnp.isnan(ys), axis=1)
     first, some = jnp.argmax(observed), jnp.any(observed)
     spare = jax.tree.map(lambda x: jnp.where(some, x[first], jnp.ones_like(x[0]))[None], xs)
-    return where_rows(observed, xs, spare)
+    return select_rows(observed, xs, spare)

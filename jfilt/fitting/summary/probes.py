@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.fitting.summary.cost import Cost, Terms, row_sums, usable_inputs, where_rows
+from jfilt.fitting.summary.cost import Cost, Terms, row_sums, usable_inputs
 from jfilt.fitting.summary.state import Probes
+from jfilt.kernels.control import select_rows
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
 
 _CHANCE = 5.0  # how far a squared sum may pass its mean before it is taken as real
@@ -39,7 +40,7 @@ def resample(old: Probes, cost: Cost, terms: Terms, latest: Array, leverage: Arr
     places = jnp.minimum(np.arange(count) * runs.shape[1] + within, len(importance) - 1)
     new = terms.rows.entries(places), latest[:, places].T, weights[places], importance[places]
     kept = old.entries, old.terms, cost.fading * old.fading, cost.fading**2 * old.importance
-    return lax.stop_gradient(Probes._make((*where_rows(draws < passed[:, -1], new, kept), total)))
+    return lax.stop_gradient(Probes._make((*select_rows(draws < passed[:, -1], new, kept), total)))
 
 
 def _uniform(block: Array, count: int) -> Array:

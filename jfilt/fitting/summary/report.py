@@ -24,16 +24,17 @@ def report(
     state: OnlineFitState, cost: Cost, found: Found, box: tuple[Array, Array]
 ) -> OnlineFitState:
     """The state with its estimate, error bars and verdict, once the minimum is `found`."""
-    inside = (box[0] < found.point) & (found.point < box[1])
-    point = as_minimum(cost.gradient, found.point, invert(found.root, inside).root)
+    point, cost = _solution(cost, found, (box[0] < found.point) & (found.point < box[1]))
     terms, free = cost.terms(point), cost.prior.free
     # With no rows to spare, the noise might be anything, and so the rows say nothing.
-    blind = cost.model.learns_noise & ~(terms.tallies.entries > jnp.sum(free, dtype=point.dtype))
+    spare = terms.tallies.entries - cost.used
+    blind = cost.model.learns_noise & ~(spare > (0.5 if cost.shares_with_prior else 0))
     telling = terms._replace(tangents=jnp.where(blind, 0, terms.tangents))
     slopes = cost.posterior_tangents(telling)[:, :-1]
     rough = constant(lambda: invert(triangular_root(slopes.T), free))
-    inverse, dof = _refined(rough, slopes), terms.tallies.entries - rough.rank
-    unit = cost.unit(terms)
+    inverse, unit = _refined(rough, slopes), cost.unit(terms)
+    used = _used(cost, inverse, point)
+    dof = terms.tallies.entries - used
     # Open directions use up no rows.
     spared = jnp.where(cost.learns_variance & ~blind, cost.freedom(terms) / nonzero(dof), 1)
     # The square of what one rounding of every number does, in standard errors.
@@ -55,10 +56,41 @@ def report(
         noise_var=learnt if cost.model.learns_noise else state.noise_var,
         rss=terms.squares,
         dof=jnp.maximum(dof, 0),
+        aic=jnp.where(blind, 0, _deviance(cost, terms) + 2 * used),
         log_evidence=jnp.where(blind, 0, _log_evidence(cost, terms, inverse)),
         inexactness=errors.estimate,
         status=state.status | status,
     )
+
+
+def _solution(cost: Cost, found: Found, inside: Array) -> tuple[Array, Cost]:
+    """The point and the cost's `used`, with the derivatives that keep them a solution."""
+    root = invert(found.root, inside).root
+    if not cost.shares_with_prior:
+        return as_minimum(cost.gradient, found.point, root), cost
+    rough = invert(found.root, cost.prior.free)
+
+    def imbalance(unknowns: Array) -> Array:
+        point, there = unknowns[:-1], cost._replace(used=unknowns[-1])
+        inverse = _refined(rough, there.posterior_tangents(there.terms(point))[:, :-1])
+        return jnp.append(there.gradient(point), there.used - _used(cost, inverse, point))
+
+    used = jnp.where(jnp.isfinite(found.used), found.used, cost.used)
+    widened = jnp.pad(root, (0, 1)).at[-1, -1].set(1)
+    unknowns = as_minimum(imbalance, jnp.append(found.point, used), widened)
+    return unknowns[:-1], cost._replace(used=unknowns[-1])
+
+
+def _used(cost: Cost, inverse: Inverse, point: Array) -> Array:
+    """The effective number of parameters: those determined, less the prior's share in them."""
+    return inverse.rank - jnp.sum(matmul(cost.prior_tangents(point)[:, :-1], inverse.root) ** 2)
+
+
+def _deviance(cost: Cost, terms: Terms) -> Array:
+    entries = terms.tallies.entries
+    if cost.learns_variance:
+        return entries * jnp.log(cost.unit(terms) * cost.freedom(terms) / nonzero(entries))
+    return terms.squares + (0 if cost.model.likelihood is None else 2 * terms.tallies.excess)
 
 
 def _opened(axes: Array, more: Array) -> Array:
@@ -80,5 +112,6 @@ def _log_evidence(cost: Cost, terms: Terms, inverse: Inverse) -> Array:
     misfit = terms.squares / unit + tallies.entries * jnp.log(unit) + 2 * tallies.excess
     misfit += jnp.sum(cost.prior_tangents(terms.point)[:, -1] ** 2)
     known = jnp.sum(prior.free & jnp.isfinite(prior.std), dtype=unit.dtype)
-    volume = (inverse.rank - known) * math.log(2 * math.pi) + prior.log_det - inverse.log_det
+    volume = (inverse.rank - known) * math.log(2 * math.pi) - inverse.log_det
+    volume += 0 if prior.log_det is None else prior.log_det
     return (volume - misfit) / 2

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jfilt.fitting.summary.cost import Cost
 from jfilt.kernels import levenberg_marquardt
-from jfilt.kernels.control import select
+from jfilt.kernels.control import select, when
 from jfilt.kernels.levenberg_marquardt import Local, Region, Visit
 from jfilt.kernels.linalg import epsilon, nonzero
 
@@ -24,6 +24,7 @@ _RUNAWAY = 0.01  # of a parameter's size: a step that is still to go
 # First steps. Until the first fold both searches leave from the start, so they take different ways.
 _WARY, _BOLD = 0.1, 100.0
 _RESTART_EVERY = 16  # blocks
+_MOST_STAGES = 60
 _ROUGH_TOLERANCE, _ROUGH_EVALUATIONS, _MOST_EVALUATIONS = 1e-2, 40, 1000
 
 
@@ -56,17 +57,18 @@ class Found(NamedTuple):
     root: Array
     distance: Array
     pace: Array
+    used: Array
 
     @classmethod
-    def at(cls, end: Visit, cost: Array, leash: Leash) -> "Found":
+    def at(cls, end: Visit, cost: Array, leash: Leash, used: Array) -> "Found":
         size = jnp.maximum(leash.length(end.point), jnp.abs(end.point))
         pace = jnp.where(jnp.abs(end.axes.step(0.0)) > _RUNAWAY * size, size, jnp.inf)
-        return cls(end.point, cost, end.local.root, end.axes.distance, pace)
+        return cls(end.point, cost, end.local.root, end.axes.distance, pace, used)
 
     @classmethod
     def nothing(cls, point: Array) -> "Found":
         never = jnp.array(jnp.inf, point.dtype)
-        return cls(point, never, jnp.zeros((len(point),) * 2, point.dtype), never, point)
+        return cls(point, never, jnp.zeros((len(point),) * 2, point.dtype), never, point, never)
 
 
 def leash_for(cost: Cost) -> Leash:
@@ -99,17 +101,18 @@ def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array)
 
     One search begins at the last working point. Now and then a second begins at the start, in
     case the first is in the wrong valley, and a third slips the leash, in case that is too short.
+    Under a prior, the last is repeated until it agrees with the variance that it implies.
     """
     blocks, eps = cost.summary.blocks, epsilon(leash.start)
     thorough = to_report | (blocks < _RESTART_EVERY) | (blocks % _RESTART_EVERY == 0)
 
-    def stage(now: tuple[Array, Found]) -> tuple[Array, Found]:
-        index, best = now
-        loose = index == 2
+    def stage(now: tuple[Array, Found, Array]) -> tuple[Array, Found, Array]:
+        index, best, used = now
+        loose, now_cost = index >= 2, cost._replace(used=used)
         final, held = loose & to_report, (~loose).astype(best.cost.dtype)
 
         def expand(point: Array) -> Local:
-            local = cost.local(cost.terms(point), held * leash.tangents(point))
+            local = now_cost.local(cost.terms(point), held * leash.tangents(point))
             return local._replace(cost=local.cost + held * leash.cost(point))
 
         start = jnp.where(index == 1, leash.start, best.point)
@@ -122,13 +125,17 @@ def search(cost: Cost, leash: Leash, box: tuple[Array, Array], to_report: Array)
             jnp.where(index == 1, jnp.where(blocks == 0, _BOLD, 1), _WARY).astype(start.dtype),
         ).best
         value = end.local.cost + (1 - held) * leash.cost(end.point)
-        found = Found.at(end, value, leash)
+        found = Found.at(end, value, leash, used)
         wins = (final & jnp.isfinite(value)) | _beats(found, best, leash, end.local.rounding)
         goes_on = thorough | (index > 0) | ~(found.distance <= _ROUGH_TOLERANCE) | jnp.isinf(value)
-        return jnp.where(goes_on, index + 1, 3), select(wins, found, best)
+        goes_on &= ~loose
+        if cost.shares_with_prior:
+            used = when(final, lambda _: now_cost.used_at(end.point), used)
+            goes_on |= jnp.abs(used - found.used) > eps**0.5 * cost.used
+        return jnp.where(goes_on, index + 1, _MOST_STAGES), select(wins, found, best), used
 
-    first = jnp.int32(0), Found.nothing(cost.summary.point)
-    return lax.while_loop(lambda now: now[0] < 3, stage, first)[1]
+    first = jnp.int32(0), Found.nothing(cost.summary.point), cost.used
+    return lax.while_loop(lambda now: now[0] < _MOST_STAGES, stage, first)[1]
 
 
 def _beats(rival: Found, best: Found, leash: Leash, rounding: Array) -> Array:

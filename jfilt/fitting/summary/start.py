@@ -11,6 +11,7 @@ from jfilt.core.arguments.covariance import Covariance, variances
 from jfilt.core.arguments.inputs import PyTree, as_numbers, is_traced
 from jfilt.core.arguments.memory import bytes_of, check_fits
 from jfilt.core.states.state import flatten
+from jfilt.fitting.constraints import as_marks
 from jfilt.fitting.summary.state import (
     Block,
     Entries,
@@ -37,12 +38,12 @@ def checked_cov(mean: PyTree, cov: PyTree) -> Array | None:
     return jnp.where(is_open > 0, jnp.inf, finite)
 
 
-def _prior(mean: Array, cov: Array | None) -> tuple[Prior, Array]:
+def _prior(mean: Array, cov: Array | None, fixed: Array) -> tuple[Prior, Array]:
     """The prior, and a root of its covariance. A variance of 0 freezes, and inf is no prior."""
     identity, one = jnp.eye(len(mean), dtype=mean.dtype), jnp.ones((), mean.dtype)
+    std = jnp.where(fixed, 0, one * jnp.inf if cov is None else safe_sqrt(variances(cov)))
     if cov is None:
-        return Prior(mean, 0 * identity, jnp.full_like(mean, jnp.inf), 0 * one, one), 0 * identity
-    std = safe_sqrt(variances(cov))
+        return Prior(mean, 0 * identity, std, None, one), 0 * identity
     held = (std != 0) & (std != jnp.inf)
     both = held[:, None] & held[None, :]
     lower = jnp.linalg.cholesky(jnp.where(both, cov if cov.ndim == 2 else jnp.diag(cov), identity))
@@ -52,19 +53,26 @@ def _prior(mean: Array, cov: Array | None) -> tuple[Prior, Array]:
 
 
 @jax.jit
-def _before_data(mean: PyTree, cov: Array | None) -> tuple[Prior, Array, Array]:
-    prior, root = _prior(flatten(mean), cov)
+def _before_data(mean: PyTree, cov: Array | None, fixed: Array) -> tuple[Prior, Array, Array]:
+    prior, root = _prior(flatten(mean), cov, fixed)
     return prior, root, jnp.diag(jnp.isinf(prior.std).astype(root.dtype))
 
 
 def empty_state(
-    mean: PyTree, cov: PyTree, row: tuple[PyTree, Array], noise_var: PyTree, anchors: int, size: int
+    mean: PyTree,
+    cov: PyTree,
+    fixed: PyTree,
+    row: tuple[PyTree, Array],
+    noise_var: PyTree,
+    anchors: int,
+    size: int,
 ) -> OnlineFitState:
     """For blocks of `size` rows that are shaped like `row`, which has a leading axis."""
     rows_kept = size + anchors + _PROBES
     check_fits(rows_kept * bytes_of(row), f"{rows_kept:,} rows", "Lower block_size.")
     check_fits(anchors**2 * row[1].dtype.itemsize * 8, "the summary", "Lower num_anchors.")
-    prior, root, open_axes = _before_data(mean, checked_cov(mean, cov))
+    marks = as_marks(jax.tree.map(lambda _: False, mean) if fixed is None else fixed, mean)
+    prior, root, open_axes = _before_data(mean, checked_cov(mean, cov), marks)
     if not is_traced(root) and not np.isfinite(root).all():
         raise ValueError(
             f"cov must be positive definite but for rows of zeros, which freeze; got {cov}"
@@ -103,6 +111,7 @@ def empty_state(
         noise_var=jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), noise_var),
         rss=zero,
         dof=zero,
+        aic=zero,
         log_evidence=zero,
         inexactness=zero,
         prior=prior,

@@ -20,6 +20,13 @@ from jfilt.core.states.status import Status
 PASSING = int(Status.INEXACT | Status.NOT_CONVERGED)  # bits about the latest estimate alone
 
 
+class WithSigma(NamedTuple):
+    """The inputs of a row whose y has been divided by its standard deviation."""
+
+    x: PyTree
+    sigma: Array
+
+
 class Rows(NamedTuple):
     """`centre` and `scale_var` are the prediction and the noise about which a likelihood other
     than the Gaussian was turned into squares.
@@ -95,12 +102,15 @@ class Summary(NamedTuple):
 
 
 class Prior(NamedTuple):
-    """`root` is one of the precision. `fading` is what forgetting has left of that."""
+    """`root` is one of the precision. `fading` is what forgetting has left of that.
+
+    `log_det` is `None` if no prior was given, which then costs no work.
+    """
 
     mean: Array
     root: Array
     std: Array
-    log_det: Array
+    log_det: Array | None
     fading: Array
 
     @property
@@ -124,7 +134,8 @@ class OnlineFitState(PartialBelief):
         noise_var: As given or estimated; 1 for a likelihood that has none.
         rss: The sum of squared residuals, in units of a given `noise_var`. Under another
             likelihood, the sum of the squared scores over their variances.
-        dof: The observed entries, less the directions that they determine.
+        dof: The observed entries, less the effective number of parameters.
+        aic: Akaike's criterion, as in `fit`.
         log_evidence: Laplace's approximation, with a flat prior where none is given.
         inexactness: How far, in standard errors, the summary may have moved the estimate.
     """
@@ -133,6 +144,7 @@ class OnlineFitState(PartialBelief):
     noise_var: PyTree
     rss: Array
     dof: Array
+    aic: Array
     log_evidence: Array
     inexactness: Array
     prior: Prior

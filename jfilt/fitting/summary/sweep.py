@@ -9,13 +9,13 @@ from jax import Array, lax
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.status import Status, status_if
-from jfilt.fitting.summary.cost import Cost, row_sums, where_rows
+from jfilt.fitting.summary.cost import Cost, row_sums
 from jfilt.fitting.summary.fold import fold
 from jfilt.fitting.summary.report import report
 from jfilt.fitting.summary.residuals import Model
 from jfilt.fitting.summary.search import Found, leash_for, search
 from jfilt.fitting.summary.state import PASSING, Block, OnlineFitState, with_gaps_as
-from jfilt.kernels.control import anywhere
+from jfilt.kernels.control import anywhere, select_rows
 from jfilt.kernels.implicit import constant
 
 T = TypeVar("T")
@@ -95,7 +95,7 @@ def _filled(
     points = jnp.stack([state.summary.point, state.prior.mean])
     usable = constant(lambda: lax.map(lambda point: _is_usable(model, point, xs, ys), points))
     broken = new & ~jnp.any(usable, axis=0)
-    x, y = where_rows(new, (xs, jnp.where(broken[:, None], jnp.nan, ys)), (block.x, block.y))
+    x, y = select_rows(new, (xs, jnp.where(broken[:, None], jnp.nan, ys)), (block.x, block.y))
     state = state.replace(block=Block(x, y, block.filled + count))
     return state.tally(status_if(broken, Status.NONFINITE), new)
 

@@ -21,14 +21,10 @@ from jfilt.core.running.algorithm import Algorithm, assemble
 from jfilt.core.states.cloud import ParticleState, Resampler, as_particle_count
 from jfilt.core.states.state import flatten, unflattener
 from jfilt.core.states.status import Status, status_if
-from jfilt.kernels.control import anywhere, select, when
+from jfilt.kernels.control import select, when
 from jfilt.kernels.keys import fused_split, map_with_keys, standard_key
-from jfilt.kernels.weights import normalize
+from jfilt.kernels.weights import bearable_share, normalize, tempered
 from jfilt.optimizers.particle.loss_weights import as_rows_at_once, potential
-
-# A datum is sharp if it keeps less than the first share of the ESS. A stage keeps the second.
-_SHARP, _STAGE = 0.3, 0.5
-_SMALLEST_EXPONENT, _BISECTIONS = -100.0, 12
 
 
 class Renewal(NamedTuple):
@@ -96,7 +92,9 @@ def particle_optimizer(
         start: _Stage, evaluate: Callable[[PyTree], Array]
     ) -> tuple[ParticleState, Array]:
         def stage(now: _Stage) -> _Stage:
-            share = now.left if max_stages == 1 else _bearable_share(now)
+            share = (
+                now.left if max_stages == 1 else bearable_share(now.state.log_weights, *now[1:3])
+            )
             state, status = absorb(now.state, share, now.log_values, evaluate)
             left = jnp.where(status == 0, now.left - share, 0)
             values = when(left > 0, lambda _: evaluate(state.particles), now.log_values)
@@ -115,11 +113,11 @@ def particle_optimizer(
         """Reweight by a share of the datum, resample and move."""
         key, resample_key, move_key = fused_split(state.key, 3)
         state, log_total, status = state.reweighted(
-            state.particles, state.log_weights + _times(share, values)
+            state.particles, state.log_weights + tempered(share, values)
         )
         parents = resampler.always(resample_key, state)
         moved = renew(
-            move_key, Renewal(state, parents.particles, lambda p: _times(share, evaluate(p)))
+            move_key, Renewal(state, parents.particles, lambda p: tempered(share, evaluate(p)))
         )
         state = state.replace(key=key, evidence=state.evidence.add(log_total))
         state, _, lost = state.reweighted(moved, parents.log_weights)
@@ -133,32 +131,3 @@ def _from_prior(key: Array, mean: PyTree, cov: Array, count: int) -> ParticleSta
     key, draw_key = fused_split(standard_key(key), 2)
     flat = map_with_keys(lambda key: flatten(mean) + draw(key, cov), draw_key, count)
     return ParticleState.evenly_weighted(key, unflattener(mean)(flat))
-
-
-def _times(share: Array, log_values: Array) -> Array:
-    ruled_out = log_values == -jnp.inf
-    return jnp.where(ruled_out, -jnp.inf, share * jnp.where(ruled_out, 0, log_values))
-
-
-def _bearable_share(now: _Stage) -> Array:
-    """All that is left of the datum, or if that is sharp, the share that halves the ESS."""
-    log_weights, values, left = lax.stop_gradient((now.state.log_weights, now.log_values, now.left))
-    values -= jnp.max(jnp.where(log_weights > -jnp.inf, values, -jnp.inf))
-
-    def ess(share: Array) -> Array:
-        return normalize(log_weights + _times(share, values)).ess
-
-    def bisect(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        bearable = ess(left * jnp.exp2(middle)) >= _STAGE * before
-        return select(bearable, (middle, bracket[1]), (bracket[0], middle))
-
-    def search() -> Array:
-        bracket = jnp.full_like(left, _SMALLEST_EXPONENT), jnp.zeros_like(left)
-        return jnp.where(
-            sharp, left * jnp.exp2(lax.fori_loop(0, _BISECTIONS, bisect, bracket)[0]), left
-        )
-
-    before = ess(jnp.zeros_like(left))  # without the particles that the datum rules out
-    sharp = ess(left) < _SHARP * before
-    return lax.cond(anywhere(sharp), search, lambda: left)
