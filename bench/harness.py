@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 Contender = Callable[[], Any]
-_SHORTEST_SAMPLE = 0.5  # seconds
+_SHORTEST_SAMPLE = 0.2  # seconds
 
 
 class DisagreementError(Exception):
@@ -44,7 +44,7 @@ class Result:
         return max(0.0, self.first_call - self.seconds)
 
 
-def measure(contenders: Mapping[str, Contender], repeats: int = 7) -> dict[str, Result]:
+def measure(contenders: Mapping[str, Contender], repeats: int = 5) -> dict[str, Result]:
     """Warm each contender up, then time them in turns so that all meet the same noise."""
     results = {}
     for name, contender in contenders.items():
@@ -67,7 +67,7 @@ def race(
     tolerance: float,
     unit: str = "row",
     target: float | None = None,
-    repeats: int = 7,
+    repeats: int = 5,
 ) -> dict[str, Result]:
     """Print times per `unit` of `work`, as ratios to the first contender's, which is ours.
 

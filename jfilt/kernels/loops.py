@@ -22,6 +22,9 @@ Repeat = Callable[[int, Callable[[Any], Array], Callable[[Any], Any], Any], Any]
 # JAX 0.12 makes one kernel of a small loop by itself. JAX 0.10 does when given an attribute that
 # is not documented, so it gets that only for the library's own plain arithmetic.
 _NEEDS_ATTRIBUTE = jaxlib.version.__version__ == "0.10.2"
+# On that version these compile a loop of small operations in 60% of the time, and run it faster.
+_OPTIONS = ("xla_cpu_use_fusion_emitters", "xla_cpu_enable_concurrency_optimized_scheduler")
+CPU_OPTIONS = dict.fromkeys(_OPTIONS, False) if _NEEDS_ATTRIBUTE else None
 _LARGEST_REDUCTION = 1000  # XLA hands larger ones to a library, which such a kernel cannot call
 _NOT_IN_ONE_KERNEL = ("dot_general", "scatter", "sort", "cholesky", "qr", "triangular_solve", "lu")
 
@@ -63,6 +66,8 @@ def scan_rows(
     `small` says that the body is a little plain arithmetic, with none of a user's code.
     """
     if isinstance(count, int):
+        # Going back, it is quicker to take a small step again than to store all its parts.
+        body = jax.checkpoint(body, prevent_cse=False) if small else body
         whole = functools.partial(lax.scan, body, carry, rows, count, reverse)
         return as_one_kernel(whole) if small else whole()
     once = jax.jit(body, inline=True)  # so that it is traced once

@@ -16,6 +16,7 @@ import numpy as np
 from jfilt.core.arguments.inputs import PyTree, default_float, is_running, is_traced
 from jfilt.core.arguments.programs import Signature, Traced, signature_of, trace_at
 from jfilt.core.arguments.values import Function, is_function
+from jfilt.kernels.loops import CPU_OPTIONS
 
 _MOST_KEPT = 32  # a program takes hundreds of memory maps, and Linux allows 65,530
 _Calls = list[tuple[int, Signature]]  # a function's place among the value's, and a signature
@@ -72,7 +73,8 @@ class Compiled:
         self._ready = _Recent()
 
     def __call__(self, job: Callable[..., Any], sizes: tuple[Hashable, ...], *args: Any) -> Any:
-        key = job, sizes, default_float(), signature_of(args) if self.functions else None
+        signature = signature_of(args) if self.functions else None
+        key = job, sizes, default_float(), is_running(), signature
         is_kept = all(arg.can_be_kept for arg in args if type(arg) is Traced)
         if is_kept and (ready := self._ready.get(key)) is not None:
             return ready(args)
@@ -162,13 +164,14 @@ class _Ready:
 
     def __init__(self, job: Any, sizes: Any, value: PyTree, args: Any) -> None:
         self.numbers, structure = jax.tree.flatten(value)
+        key = job, sizes, structure, is_running()
 
         def make() -> Any:
-            return _jitted(job, sizes, structure)
+            return _jitted(*key)
 
         parts = jax.tree.leaves((value, args), is_leaf=lambda node: isinstance(node, Traced))
         is_shared = all(part.can_be_kept for part in parts if isinstance(part, Traced))
-        self.jitted = _JITTED.find((job, sizes, structure), make) if is_shared else make()
+        self.jitted = _JITTED.find(key, make) if is_shared else make()
         self.calls = 0
 
     def __call__(self, args: tuple[Any, ...]) -> Any:
@@ -178,12 +181,12 @@ class _Ready:
         return self.jitted(self.numbers, *args)
 
 
-def _jitted(job: Any, sizes: Any, structure: Any) -> Any:
+def _jitted(job: Any, sizes: Any, structure: Any, is_outermost: bool) -> Any:
     def call(numbers: list[Any], *args: Any) -> Any:
         return job(jax.tree.unflatten(structure, numbers), *sizes, *args)
 
     call.__name__ = job.__name__.lstrip("_")
-    return jax.jit(call)
+    return jax.jit(call, compiler_options=CPU_OPTIONS if is_outermost else None)
 
 
 def _on_a_mesh() -> bool:

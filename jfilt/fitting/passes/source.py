@@ -25,7 +25,7 @@ _ALIGNMENT = 64
 _BLOCK_ENTRIES = 2**19  # of a block's Jacobian, few enough to stay in cache
 _LONGEST_BLOCK = 8192
 SHORT_BLOCK = 128
-_SHORT_BYTES = 2**18
+_SHORT_BYTES = 2**17  # JAX hands a larger array to another thread to copy
 
 
 class Block(NamedTuple):
@@ -46,7 +46,7 @@ def padded(data: Data, rows: int, size: int) -> Block | None:
     leaves, structure = jax.tree.flatten(data)
     row_bytes = max(sum(8 * leaf.size for leaf in leaves) // rows, 1)
     room = max(_SHORT_BYTES // row_bytes // size, 1) * size
-    if rows > room or row_bytes * size > 16 * _SHORT_BYTES or not all(map(_is_at_hand, leaves)):
+    if rows > room or row_bytes * size > 32 * _SHORT_BYTES or not all(map(_is_at_hand, leaves)):
         return None
     end = -(-rows // size) * size
 
