@@ -10,6 +10,7 @@ nav:
   - index.md
   - choosing.md
   - running.md
+  - coming-from.md
   - Methods:
       - online-fit.md
       - fitting.md
@@ -18,6 +19,7 @@ nav:
       - filters.md
       - time-series.md
       - inference.md
+      - large-models.md
       - streaming.md
   - In practice:
       - jax-and-optax.md

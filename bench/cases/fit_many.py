@@ -86,6 +86,8 @@ def main() -> None:
         "curve_fit": _in_a_loop(lambda ys: optimize.curve_fit(numpy_peak, XS, ys, START)[0], few),
     }
     race("One at a time", single, work=100, unit="fit", tolerance=1e-4, target=1)
+    single["jfilt"] = _in_a_loop(jax.jit(lambda ys: by_jfilt(ys)[0]), few)
+    race("The same, under jit", single, work=100, unit="fit", tolerance=1e-4, target=1)
     mapped = {"jfilt": _compiled(jax.vmap(by_jfilt), some), "curve_fit": _in_a_loop(by_scipy, some)}
     race("2,000 fits", mapped, work=2000, unit="fit", tolerance=1e-4, target=3, repeats=3)
 

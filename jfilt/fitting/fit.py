@@ -12,6 +12,7 @@ from jfilt.core.arguments.inputs import PyTree, count_rows, is_running, is_trace
 from jfilt.core.arguments.memory import check_covariance_fits
 from jfilt.core.arguments.options import as_size, check_callable
 from jfilt.core.arguments.precision import warn_if_rounded
+from jfilt.core.arguments.values import Function
 from jfilt.core.models.regression import Predict, Regression
 from jfilt.core.running.compiled import Compiled
 from jfilt.core.running.devices import Devices
@@ -24,7 +25,6 @@ from jfilt.fitting.passes import drivers, source
 from jfilt.fitting.passes.ending import check_start
 from jfilt.fitting.passes.problem import Form, Layout, Problem, as_start, constraints
 from jfilt.fitting.passes.result import Fit
-from jfilt.fitting.passes.retracing import compiled_for
 from jfilt.fitting.passes.source import Source
 
 
@@ -109,7 +109,8 @@ def fit(
             warn_if_rounded(data.ys)
         else:
             warn_if_rounded(data[:2], start, functools.partial(_at_row, predict, form, start))
-    result, trouble = _run(compiled_for(predict, regularizer), problem, data, sigma, progress)
+    functions = Function(predict), None if regularizer is None else Function(regularizer)
+    result, trouble = _run(Compiled(functions, is_scalar=True), problem, data, sigma, progress)
     if not is_traced(result.status) and (status := int(np.asarray(result.status))):
         if status == Status.NONFINITE:
             check_start(int(trouble))

@@ -119,5 +119,11 @@ def online_fit(
         return absorb(state, Batch(rows), count)
 
     return assemble(
-        OnlineFitState, init, absorb, all_rows, sweep_has_derivatives=True, as_data=as_observations
+        OnlineFitState,
+        init,
+        absorb,
+        all_rows,
+        sweep_has_derivatives=True,
+        as_data=as_observations,
+        is_scalar=True,
     )

@@ -80,7 +80,7 @@ def maximum_likelihood(
             return inner.build(make_filter, params)
 
     with explaining_no_inputs(data):
-        found = Compiled(Function(build))(_search, (), start, box, data)
+        found = Compiled(Function(build), is_scalar=True)(_search, (), start, box, data)
     warn_if_unhealthy(found)
     return found
 

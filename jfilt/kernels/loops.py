@@ -22,11 +22,18 @@ Repeat = Callable[[int, Callable[[Any], Array], Callable[[Any], Any], Any], Any]
 # JAX 0.12 makes one kernel of a small loop by itself. JAX 0.10 does when given an attribute that
 # is not documented, so it gets that only for the library's own plain arithmetic.
 _NEEDS_ATTRIBUTE = jaxlib.version.__version__ == "0.10.2"
-# On that version these compile a loop of small operations in 60% of the time, and run it faster.
-_OPTIONS = ("xla_cpu_use_fusion_emitters", "xla_cpu_enable_concurrency_optimized_scheduler")
-CPU_OPTIONS = dict.fromkeys(_OPTIONS, False) if _NEEDS_ATTRIBUTE else None
 _LARGEST_REDUCTION = 1000  # XLA hands larger ones to a library, which such a kernel cannot call
 _NOT_IN_ONE_KERNEL = ("dot_general", "scatter", "sort", "cholesky", "qr", "triangular_solve", "lu")
+
+
+def cpu_options(is_scalar: bool) -> dict[str, bool] | None:
+    """For an outermost `jit`. On JAX 0.10.2, a loop of small operations is faster in their order.
+
+    Its older code generator takes 60% of the time, and loses only where vectors are long.
+    """
+    options = {"xla_cpu_enable_concurrency_optimized_scheduler": False}
+    options |= {"xla_cpu_use_fusion_emitters": False} if is_scalar else {}
+    return options if _NEEDS_ATTRIBUTE else None
 
 
 def row_shapes(rows: Any) -> Any:

@@ -101,6 +101,7 @@ class Outline(NamedTuple):
     has_slope: bool = False
     has_outlook: bool = False
     as_data: Callable[[PyTree, str], PyTree] = as_data
+    is_scalar: bool = False
 
     @classmethod
     def of(cls, parts: Parts) -> "Outline":
@@ -116,6 +117,7 @@ class Outline(NamedTuple):
             has_slope,
             parts.outlook is not None,
             parts.as_data,
+            parts.is_scalar,
         )
 
 
@@ -127,7 +129,7 @@ class Engine:
 
     @functools.cached_property
     def call(self) -> Compiled:
-        return Compiled(self.value)
+        return Compiled(self.value, self.outline.is_scalar)
 
     @property
     def name(self) -> str:

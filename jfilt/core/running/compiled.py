@@ -16,7 +16,7 @@ import numpy as np
 from jfilt.core.arguments.inputs import PyTree, default_float, is_running, is_traced
 from jfilt.core.arguments.programs import Signature, Traced, signature_of, trace_at
 from jfilt.core.arguments.values import Function, is_function
-from jfilt.kernels.loops import CPU_OPTIONS
+from jfilt.kernels.loops import cpu_options
 
 _MOST_KEPT = 32  # a program takes hundreds of memory maps, and Linux allows 65,530
 _Calls = list[tuple[int, Signature]]  # a function's place among the value's, and a signature
@@ -65,9 +65,11 @@ class Compiled:
     """Calls `job(value, *sizes, *args)` compiled, where `job` is a module's own function.
 
     The value's functions are traced once for each signature, and then kept with this object.
+    `is_scalar` says that the work has few long vectors, which allows it to compile sooner.
     """
 
-    def __init__(self, value: PyTree) -> None:
+    def __init__(self, value: PyTree, is_scalar: bool = False) -> None:
+        self.is_scalar = is_scalar
         self.parts, self.structure = jax.tree.flatten(value, is_leaf=is_function)
         self.functions = [part for part in self.parts if is_function(part)]
         self._ready = _Recent()
@@ -90,13 +92,15 @@ class Compiled:
         # One that was learnt from other functions may not suit these.
         calls[:] = [call for call in calls if self._can_trace(*call)]
         while True:
-            ready = _Ready(job, sizes, self._bound(calls), args)
+            ready = _Ready(job, sizes, self._bound(calls), args, self.is_scalar)
             try:
                 return ready(args), ready
             except _NotTracedError as missing:
                 place, signature = missing.args
             if signature is None or not self._can_trace(place, signature):
-                ready = _Ready(_call, (), self._traced_whole(job, sizes, args), args)
+                ready = _Ready(
+                    _call, (), self._traced_whole(job, sizes, args), args, self.is_scalar
+                )
                 return ready(args), ready
             calls.append((place, signature))
 
@@ -162,9 +166,9 @@ def _call_alone(function: Callable[..., Any], *args: Any) -> Any:
 class _Ready:
     """A job compiled for a value's structure, with that value's numbers."""
 
-    def __init__(self, job: Any, sizes: Any, value: PyTree, args: Any) -> None:
+    def __init__(self, job: Any, sizes: Any, value: PyTree, args: Any, is_scalar: bool) -> None:
         self.numbers, structure = jax.tree.flatten(value)
-        key = job, sizes, structure, is_running()
+        key = job, sizes, structure, is_running(), is_scalar
 
         def make() -> Any:
             return _jitted(*key)
@@ -181,12 +185,12 @@ class _Ready:
         return self.jitted(self.numbers, *args)
 
 
-def _jitted(job: Any, sizes: Any, structure: Any, is_outermost: bool) -> Any:
+def _jitted(job: Any, sizes: Any, structure: Any, is_outermost: bool, is_scalar: bool) -> Any:
     def call(numbers: list[Any], *args: Any) -> Any:
         return job(jax.tree.unflatten(structure, numbers), *sizes, *args)
 
     call.__name__ = job.__name__.lstrip("_")
-    return jax.jit(call, compiler_options=CPU_OPTIONS if is_outermost else None)
+    return jax.jit(call, compiler_options=cpu_options(is_scalar) if is_outermost else None)
 
 
 def _on_a_mesh() -> bool:

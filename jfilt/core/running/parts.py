@@ -94,6 +94,7 @@ class Parts:
         in_parallel: `in_parallel(body, state, rows)` gives each state and result of a scan over
             all the rows by `body(state, row) -> (state, result)`, where `body` takes one `step`.
         as_data: Turns what a user hands in into arrays. It is a module's own function.
+        is_scalar: As in `Compiled`.
         is_small: Whether a step is a little plain arithmetic, with none of a user's code.
     """
 
@@ -112,6 +113,7 @@ class Parts:
     for_datum: Callable[[PyTree], Any] | None = None
     in_parallel: Callable[[Any, Any, PyTree], tuple[Any, PyTree]] | None = None
     as_data: Callable[[PyTree, str], PyTree] = inputs.as_data
+    is_scalar: bool = False
     is_small: bool = False
     sweep_has_derivatives: bool = False
 

@@ -27,6 +27,7 @@ def gaussian_filter(recursion: Recursion, **ways: Any) -> Algorithm:
         functools.partial(first_state, recursion),
         lambda state, datum: recursion.advance(state, datum)[0],
         outlook=recursion.outlook,
+        is_scalar=True,
         **{"passes": functools.partial(backward_passes, recursion)} | ways,
     )
 
