@@ -22,8 +22,9 @@ def warn_if_astray(engine: Engine, start: Any, end: Any, data: PyTree) -> None:
     if not (rows := count_rows(data, "data")) or np.any(start.count) or np.any(end.status):
         return
     room = padding.steps_that_fit(padding.row_bytes(data) + 2 * bytes_of(end.mean))
+    estimate = end.estimate  # which may take work to read
     slopes = [
-        engine.call(_slope, (), end.estimate, padding.padded(piece, room), np.int32(count))
+        engine.call(_slope, (), estimate, padding.padded(piece, room), np.int32(count))
         for piece, count in cut(padding.on_host(data), rows, room)
     ]
     if (distance := _distance(start, end, sum(map(as_vector, slopes)))) > _MOST_ERRORS:

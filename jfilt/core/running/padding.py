@@ -3,17 +3,18 @@
 That is for data at hand. Under a caller's transformation, loops have the data's own length.
 """
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfilt.core.arguments.inputs import PyTree, is_traced
+from jfilt.core.arguments.inputs import PyTree, Shape, is_traced
 from jfilt.core.arguments.memory import bytes_of
 from jfilt.kernels.loops import row_shapes
 
-MOST_STEPS = 10_000
+MOST_STEPS, _ALIGNMENT = 10_000, 64
 _PIECE_BYTES = 2**21  # each piece has its room filled with zeros, however few its rows
 
 
@@ -52,11 +53,20 @@ def padded(rows: PyTree, room: int) -> PyTree:
             return leaf
         if not isinstance(leaf, np.ndarray):
             return leaf[np.minimum(np.arange(room), len(leaf) - 1)]
-        whole = np.zeros((room, *leaf.shape[1:]), leaf.dtype)
-        whole[: len(leaf)] = leaf
+        whole = aligned_zeros((room, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype))
+        with np.errstate(over="ignore"):
+            whole[: len(leaf)] = leaf
         return whole
 
     return jax.tree.map(pad, rows)
+
+
+def aligned_zeros(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """An array that JAX can use on a CPU without a copy. What is never touched costs nothing."""
+    size = math.prod(shape) * dtype.itemsize
+    room = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _ALIGNMENT
+    return room[start : start + size].view(dtype).reshape(shape)
 
 
 def _is_key(leaf: Any) -> bool:

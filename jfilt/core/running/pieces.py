@@ -29,7 +29,8 @@ class Driver:
     ) -> None:
         """`data` has rows like those to come."""
         self.engine, self.record, self.state = engine, record, state
-        step_bytes = 0 if plan.repeat else padding.row_bytes(data) * plan.rows_per_step
+        # Padding of the data is never read, so it counts for less than that of the trace.
+        step_bytes = 0 if plan.repeat else padding.row_bytes(data) * plan.rows_per_step / 4
         steps = padding.steps_that_fit(step_bytes + _recorded_bytes(record) / plan.every)
         self.steps = steps - steps % plan.every if plan.every <= steps else steps
         self.plan = plan._replace(stride=math.gcd(plan.every, self.steps))

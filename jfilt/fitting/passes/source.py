@@ -19,9 +19,9 @@ from jfilt.core.arguments.inputs import (
     count_rows,
 )
 from jfilt.core.running.chunks import Piece, checked, cut, regrouped
+from jfilt.core.running.padding import aligned_zeros
 from jfilt.fitting.observations import Data, as_arrays
 
-_ALIGNMENT = 64
 _BLOCK_ENTRIES = 2**19  # of a block's Jacobian, few enough to stay in cache
 _LONGEST_BLOCK = 8192
 SHORT_BLOCK = 128
@@ -65,7 +65,7 @@ def padded(data: Data, rows: int, size: int) -> Block | None:
 @functools.lru_cache(16)
 def _room(_thread: int, _place: int, shape: Shape, dtype: np.dtype) -> np.ndarray:
     """A fit has ended before its thread begins the next, which can so use the same buffer."""
-    return _aligned(shape, dtype)
+    return aligned_zeros(shape, dtype)
 
 
 def repeated_to(data: Data, multiple: int) -> Data:
@@ -165,17 +165,10 @@ class _Stage:
                 return leaf if count == size else leaf[np.minimum(np.arange(size), count - 1)]
             dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
             if (path, dtype) not in self.buffers:
-                self.buffers[path, dtype] = _aligned((size, *leaf.shape[1:]), dtype)
+                self.buffers[path, dtype] = aligned_zeros((size, *leaf.shape[1:]), dtype)
             buffer = self.buffers[path, dtype]
             with np.errstate(over="ignore"):
                 buffer[:count], buffer[count:] = leaf, leaf[-1]
             return buffer
 
         return jax.tree.map_with_path(fill, data)
-
-
-def _aligned(shape: Shape, dtype: np.dtype) -> np.ndarray:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.empty(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
