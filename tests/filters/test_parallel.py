@@ -56,6 +56,7 @@ def agree(found, expected, tolerance):
         np.testing.assert_allclose(got, wanted, tolerance, tolerance * max(1, np.abs(wanted).max()))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("parallel-models")
 @pytest.mark.parametrize("name", MODELS)
 def test_it_equals_the_sequential_filter_and_smoother(x64, name):
@@ -71,6 +72,7 @@ def test_the_associative_scan_alone_is_right(x64, patch_library):
         agree(*both, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("parallel-models")
 def test_failures_are_those_of_the_sequential_filter(x64):
     for name, wrong in (("regular", np.inf), ("no noise at all", 7.0)):

@@ -19,6 +19,7 @@ def ring(p, t, xp=jnp):
     return p[0] * xp.exp((1j * p[1] - p[2]) * t)
 
 
+@pytest.mark.slow
 def test_complex_y_with_sigma_and_a_fixed_parameter():
     def stacked(t, *p):
         return np.r_[ring((*p, 0.5), t, np).real, ring((*p, 0.5), t, np).imag]
