@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.running.algorithm import Algorithm
+from jfilt.core.running.algorithm import Algorithm, engine_of
+from jfilt.core.running.parts import Outlook
 from jfilt.core.states.cloud import ParticleState
 from jfilt.core.states.status import Status
 from jfilt.filters.ensemble import EnsembleState
@@ -34,6 +35,15 @@ def start(algo: Algorithm, key: Array) -> Any:
             f"make_filter must return a filter, with init() or init(key); got init{signature}"
         )
     return algo.init(key) if signature.parameters else algo.init()
+
+
+def outlook(algo: Algorithm, state: Any, u: PyTree, y: PyTree) -> Outlook:
+    engine = engine_of(algo)
+    if (ahead := engine.value.make().outlook) is None:
+        raise TypeError(
+            f"for a forecast, make_filter must return a library filter, not {engine.name}"
+        )
+    return ahead(state, u, y)
 
 
 def evidence(state: Any) -> tuple[Array, Array]:

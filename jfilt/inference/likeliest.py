@@ -7,7 +7,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.health import describe, describe_failed_fits
 from jfilt.core.states.partial_belief import PartialBelief
-from jfilt.core.states.printing import entry_names
+from jfilt.core.states.printing import as_vector, entry_names
 from jfilt.core.states.state import state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.difference_newton import Search
@@ -41,6 +41,10 @@ class Likeliest(PartialBelief):
     @property
     def open_directions(self) -> Array:
         return self.open_axes
+
+    def _table(self) -> str:
+        names = ", ".join(entry_names(self.mean, np.flatnonzero(as_vector(self.on_bound)).tolist()))
+        return super()._table() + (names and f"\nOn a bound, so the std is one-sided: {names}")
 
     @classmethod
     def of(cls, search: Search, box: Folded, like: PyTree, count: int) -> "Likeliest":

@@ -13,6 +13,7 @@ from jfilt.core.arguments.options import Scalar, as_key
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
 from jfilt.core.running.devices import Devices
+from jfilt.core.running.parts import no_passes
 from jfilt.core.states.cloud import Resampler, as_particle_count
 from jfilt.core.states.status import union
 from jfilt.core.updates.jitter import Jitter
@@ -107,4 +108,6 @@ def nested_filter(
         )
         return each.shared_out(cloud.tally(status[None]))
 
-    return assemble(NestedState, init, step)
+    return assemble(
+        NestedState, init, step, outlook=each.outlook, passes=no_passes("nested_filter")
+    )

@@ -9,10 +9,12 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree, count_rows, float_type
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.running.devices import Devices
+from jfilt.core.running.parts import Outlook
 from jfilt.core.running.prediction import Estimate
 from jfilt.core.states.belief import GaussianState
-from jfilt.core.states.cloud import ParticleState
+from jfilt.core.states.cloud import ParticleState, take
 from jfilt.core.states.state import flatten, per_member, state_class
+from jfilt.core.states.status import union
 from jfilt.inference import inner
 from jfilt.inference.history import History
 from jfilt.kernels.keys import fused_split
@@ -81,6 +83,26 @@ class Filters:
         start = jnp.int32(0), filters, zeros, zeros, filters.status
         return repeat(history.room, lambda now: now[0] < history.length, one_datum, start)[1:]
 
+    def outlook(self, state: NestedState, u: PyTree, y: PyTree) -> Outlook:
+        """As `Parts.outlook`: the mixture of the filters' own."""
+
+        def one(key: Array, params: PyTree, belief: FilterState, given: Any) -> Outlook:
+            return inner.outlook(
+                inner.build(self.make_filter, params), _afresh(belief, key), *given
+            )
+
+        key, filter_key = fused_split(fused_split(state.key, 5)[4], 2)  # which no step uses
+        members = _keys(filter_key, state.particles), state.particles, state.filters
+        # Means of y are averaged as residuals from the likeliest one, in case they are angles.
+        centre = one(*take(members, jnp.argmax(state.log_weights)), (u, y))
+        each = self.devices.each(one, 0, 0, 0, None)(*members, (u, centre.mean))
+        below, std = _mixed(state, each.residual, each.std)
+        status = union(jnp.where(state.log_weights > -jnp.inf, each.state.status, 0))
+        ahead = self.shared_out(state.replace(key=key, filters=each.state).tally(status[None]))
+        mean = jax.tree.map(jnp.subtract, centre.mean, below)
+        residual = None if y is None else jax.tree.map(jnp.add, centre.residual, below)
+        return Outlook(ahead, mean, std, residual, _hidden(ahead))
+
     def gathered(self, state: S) -> S:
         """Without its filters a cloud is small. Every device takes it, and rounds as one would."""
         return self.devices.whole(state.replace(filters=None))
@@ -105,9 +127,14 @@ def _afresh(state: FilterState, key: Array) -> FilterState:
 
 
 def _hidden(state: NestedState) -> Estimate:
-    means = state.replace(particles=state.filters.estimate)
+    return _mixed(state, state.filters.estimate, state.filters.std)
+
+
+def _mixed(state: NestedState, estimates: PyTree, stds: PyTree) -> Estimate:
+    """Of the mixture, by the cloud's weights, of what each filter says."""
+    means = state.replace(particles=estimates)
     mean, between = means.moments()
-    alive = (state.log_weights > -jnp.inf)[:, None]
-    within = jnp.where(alive, jax.vmap(flatten)(state.filters.std), 0) ** 2
-    variance = jnp.sum(between**2, axis=1) + matmul(jnp.exp(state.log_weights), within)
+    weights = jnp.exp(state.log_weights)
+    within = jnp.where(weights[:, None] > 0, jax.vmap(flatten)(stds), 0) ** 2
+    variance = jnp.sum(between**2, axis=1) + matmul(weights, within)
     return Estimate(means.unflatten(mean), means.unflatten(safe_sqrt(variance)))

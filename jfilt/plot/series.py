@@ -29,8 +29,8 @@ def forecast(
     Args:
         ys: The observations so far.
         ahead: What `jfilt.forecast` returned.
-        times: One for each of `ys`, which are then continued at their average spacing; or one
-            for each of `ys` and of the forecast's steps.
+        times: One for each of `ys`, which are then continued at their pandas `freq` or their
+            average spacing; or one for each of `ys` and of the forecast's steps.
         entry: As in `band`.
 
     >>> import jfilt
@@ -57,8 +57,10 @@ def forecast(
 def _continued(times: Any, past: int, future: int) -> np.ndarray:
     if times is None or np.shape(times) == (past + future,) or past < 2:
         return as_times(times, past + future)
-    xs = as_times(times, past)
-    return np.concatenate([xs, xs[-1] + (xs[-1] - xs[0]) / (past - 1) * np.arange(1, future + 1)])
+    xs, steps = as_times(times, past), np.arange(1, future + 1)
+    if getattr(times, "freq", None) is not None:  # pandas' months are not evenly spaced
+        return np.concatenate([xs, np.array([times[-1] + k * times.freq for k in steps], xs.dtype)])
+    return np.concatenate([xs, xs[-1] + (xs[-1] - xs[0]) / (past - 1) * steps])
 
 
 def residuals(

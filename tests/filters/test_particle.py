@@ -111,7 +111,7 @@ def test_quantiles_equal_numpys():
 @pytest.mark.slow
 def test_ensemble_meets_dappers_score():
     # DAPPER's 0.22 is rounded, and an average over 4,600 steps errs by about 0.003.
-    assert lorenz96.dapper_rmse(5000) < 0.235
+    assert lorenz96.dapper_rmse(5000, num_members=40, inflation=1.06) < 0.235
 
 
 @pytest.mark.slow

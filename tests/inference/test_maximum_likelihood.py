@@ -54,6 +54,7 @@ def test_a_variance_whose_best_value_is_zero(x64):
     ys = np.random.default_rng(0).normal(size=100) + np.arange(100) % 2
     found = jfilt.maximum_likelihood(level, [1, 1], ys)
     assert (found.estimate[1], found.on_bound.tolist(), found.status) == (0, [False, True], 0)
+    assert str(found).endswith("one-sided: [1]")
     close(found.estimate[0], ys.var(ddof=1), 1e-6)
     close(found.std[0], ys.var(ddof=1) * np.sqrt(2 / 99), 1e-4)
 

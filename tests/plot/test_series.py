@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tsa.stattools import acf
@@ -20,6 +21,12 @@ def test_a_forecast_follows_the_data(times):
     assert_allclose(ax.lines[0].get_xydata(), [[10, 1], [12, np.nan], [14, 3]])
     assert_allclose(ax.lines[1].get_xydata(), [[16, 4], [18, 5]])
     assert corners(ax.collections[0]) == {(16, 3), (16, 5), (18, 3), (18, 7)}
+
+
+def test_a_forecast_keeps_to_the_calendar():
+    months = pd.date_range("2020", periods=5, freq="MS")
+    ax = plot.forecast([1.0, 2.0, 3.0], AHEAD, times=months[:3])
+    assert (ax.lines[1].get_xdata() == months[3:]).all()
 
 
 def test_residual_checks_leave_out_what_a_diffuse_start_spends():

@@ -62,12 +62,16 @@ def no_passes(name: str) -> Callable[[Request], TwoPasses]:
 
 
 class Outlook(NamedTuple):
-    """A filter one step on with nothing observed, and what it expects of y there."""
+    """A filter one step on with nothing observed, and what it expects of y there.
+
+    `hidden` is the hidden state's `Estimate`, where the state's own is of something else.
+    """
 
     state: Any
     mean: PyTree
     std: PyTree
     residual: PyTree
+    hidden: Any = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,7 +34,7 @@ class Innovations(NamedTuple):
         residual: y less that, by the model's own `residual` if it has one. NaN where y is missing.
         std: Of y, noise included. It is infinite while a diffuse start leaves y open.
         standardized: `residual / std`. Under a right model these have mean 0 and variance 1, and
-            those of different data are uncorrelated.
+            those of different data are uncorrelated. They are 0 where `std` is 0 or infinite.
     """
 
     predicted: PyTree
@@ -127,7 +127,8 @@ def forecast(algo: Algorithm, state: Any, num_steps: int, inputs: PyTree = None)
     """The next `num_steps` hidden states and observations, each with `estimate` and `std`.
 
     The observations' `std` includes their noise. `inputs` has one row u for each step. A particle
-    filter on a `StateSpaceModel` needs the model's `observe`.
+    filter on a `StateSpaceModel` needs the model's `observe`. After `smc2` or `nested_filter`,
+    both include the doubt about the parameters.
 
     >>> import jfilt
     >>> algo = jfilt.kalman_filter(jfilt.GaussianModel(5, 0, 1, 1, 1, 3))
@@ -156,7 +157,7 @@ def _filter(algo: Algorithm, state: Any, job: str) -> Engine:
 def _innovation(parts: Parts, state: Any, datum: PyTree) -> tuple[Any, Innovations]:
     assert parts.outlook is not None
     after = parts.step(state, datum)  # first, as it has the better message for a bad datum
-    _, mean, std, residual = parts.outlook(
+    _, mean, std, residual, _ = parts.outlook(
         state, *split_pair(cast_floats(datum, _precision(state)))
     )
     standardized = jax.tree.map(lambda r, s: r / jnp.where(s == 0, jnp.inf, s), residual, std)
@@ -165,8 +166,8 @@ def _innovation(parts: Parts, state: Any, datum: PyTree) -> tuple[Any, Innovatio
 
 def _ahead(parts: Parts, state: Any, row: PyTree) -> tuple[Any, Forecast]:
     assert parts.outlook is not None
-    state, mean, std, _ = parts.outlook(state, cast_floats(row[0], _precision(state)), None)
-    return state, Forecast(Estimate(state.estimate, state.std), Estimate(mean, std))
+    state, mean, std, _, hidden = parts.outlook(state, cast_floats(row[0], _precision(state)), None)
+    return state, Forecast(hidden or Estimate(state.estimate, state.std), Estimate(mean, std))
 
 
 def _precision(state: Any) -> Any:
