@@ -17,6 +17,7 @@ from jfilt.kernels.folds import largest, total
 from jfilt.kernels.linalg import diagonal, epsilon, nonzero, outer, small_matmul, solve_rows
 
 SMALL = 12  # up to this size, plain arithmetic beats the cost of calling LAPACK
+_BY_HALVES = range(32, 125)  # sizes that products invert several times faster than LAPACK does
 ROUNDINGS = 16  # a result within so many roundings of zero is nothing but rounding
 
 
@@ -108,6 +109,11 @@ def inverse(lower: Array) -> Array:
     """Of a lower factor, with 1 in the place of each pivot that is 0."""
     size, pivots = len(lower), nonzero(diagonal(lower))
     identity = np.eye(size, dtype=lower.dtype)
+    if size in _BY_HALVES:
+        half = size // 2
+        first, last = inverse(lower[:half, :half]), inverse(lower[half:, half:])
+        corner = -small_matmul(last, small_matmul(lower[half:, :half], first))
+        return jnp.vstack([jnp.pad(first, ((0, 0), (0, size - half))), jnp.hstack([corner, last])])
     if size > SMALL // 2:
         return solve_rows(jnp.where(identity > 0, pivots[None, :], lower), jnp.asarray(identity)).T
     rows: list[Array] = []
