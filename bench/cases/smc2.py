@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 import jfilt
 from bench import particles_peer, volatility
@@ -23,9 +23,10 @@ def _run(algo: jfilt.Algorithm, seed: int):
 
 def _by_quadrature(mu: float, sigma: float, phi: float) -> float:
     """The log-likelihood, with the hidden state on a grid."""
-    grid, width = np.linspace(-6, 4, 150, retstep=True)
-    moves = stats.norm.pdf(grid, mu + phi * (grid[:, None] - mu), sigma) * width
-    chances, total = stats.norm.pdf(grid, mu, sigma / np.sqrt(1 - phi**2)) * width, 0.0
+    grid, total = np.linspace(-6, 4, 150), 0.0
+    # Normalised, as a sum over the grid would overstate a density that is narrower than its step.
+    moves = special.softmax(-(((grid - mu - phi * (grid[:, None] - mu)) / sigma) ** 2) / 2, axis=1)
+    chances = special.softmax(-(1 - phi**2) * ((grid - mu) / sigma) ** 2 / 2)
     for fit in stats.norm.pdf(np.asarray(volatility.RETURNS)[:, None], 0, np.exp(grid / 2)):
         chances = chances @ moves * fit
         total, chances = total + np.log(chances.sum()), chances / chances.sum()
