@@ -67,6 +67,13 @@ def standard_key(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl=_STANDARD)
 
 
+def renewed(leaf: Any) -> Any:
+    """A key from a pickle has the type that it had in its own JAX, which this one cannot mix."""
+    if not (isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)):
+        return leaf
+    return jax.random.wrap_key_data(jax.random.key_data(leaf), impl=jax.random.key_impl(leaf))
+
+
 def fused_key(key: Array) -> Array:
     """A `standard_key` as a key whose draws are cheap. Use one of the two, never both."""
     return jax.random.wrap_key_data(jax.random.key_data(key), impl=_FUSED)

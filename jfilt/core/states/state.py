@@ -13,6 +13,7 @@ from jfilt.core.arguments.inputs import PyTree, as_jax, is_running, is_traced, s
 from jfilt.core.states.printing import brief, table
 from jfilt.core.states.serialization import add_state_type, tell_flax
 from jfilt.core.states.status import Status, union
+from jfilt.kernels.keys import renewed
 
 T = TypeVar("T")
 _MAX_COUNT = np.iinfo(np.int32).max
@@ -80,6 +81,9 @@ class State(Readable):
         tell_flax()
         count, status, failed_at = (as_jax(value, np.int32) for value in (0, 0, -1))
         return cls(count=count, status=status, failed_at=failed_at, **own_copy(fields))
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(jax.tree.map(renewed, fields))
 
     def flag(self, status: Array, index: Array) -> Self:
         """Note the status bits, if any, of the datum at `index`."""
