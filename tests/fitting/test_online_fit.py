@@ -367,7 +367,7 @@ def test_bad_input_is_named():
         with pytest.raises((TypeError, ValueError), match=message):
             begin(**arguments)
     algo = jfilt.online_fit(DECAY.predict)
-    with pytest.raises(TypeError, match="x holds float64 where init's example holds int"):
+    with pytest.raises(TypeError, match="datum holds float64 where init's example holds int"):
         algo.step(begin(example=(0, 0)), (0.5, 1.0))
     with pytest.raises(ValueError, match="shaped like init's example"):
         algo.step(begin(), ([0.5, 1.0], [1.0, 2.0]))

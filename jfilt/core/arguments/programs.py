@@ -43,8 +43,10 @@ class Program:
     """
 
     def __init__(self, closed: Any, outputs: Any = None, lift: bool = True) -> None:
-        self.jaxpr, self.outputs = closed.jaxpr, outputs
-        self.inputs = self.jaxpr.invars[len(self.jaxpr.invars) - len(closed.in_avals) :]
+        inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+        # On JAX 0.12 a jaxpr holds its constants, which may be tracers, until they become inputs.
+        self.jaxpr, self.outputs = closed.jaxpr.replace(constvars=[], invars=inputs), outputs
+        self.num_constants = len(closed.consts)
         reader = _Reader()
         body = reader.jaxpr(self.jaxpr, lift=True) if lift else reader.value(closed)
         self.key = _Key((body, outputs, reader.met_own_rules and _derivative_key(closed, reader)))
@@ -69,8 +71,9 @@ class Program:
 
         eqns = [e.replace(invars=[variable(a, e) for a in e.invars]) for e in self.jaxpr.eqns]
         outvars = [variable(atom) for atom in self.jaxpr.outvars]
-        invars = [*self.jaxpr.constvars, *lifted, *self.inputs]
-        return self.jaxpr.replace(constvars=[], invars=invars, eqns=eqns, outvars=outvars)
+        invars = list(self.jaxpr.invars)
+        invars[self.num_constants : self.num_constants] = lifted
+        return self.jaxpr.replace(invars=invars, eqns=eqns, outvars=outvars)
 
 
 @jax.tree_util.register_dataclass
