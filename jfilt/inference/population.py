@@ -94,7 +94,8 @@ class Filters:
         key, filter_key = fused_split(fused_split(state.key, 5)[4], 2)  # which no step uses
         members = _keys(filter_key, state.particles), state.particles, state.filters
         # Means of y are averaged as residuals from the likeliest one, in case they are angles.
-        centre = one(*take(members, jnp.argmax(state.log_weights)), (u, y))
+        first_key, params, belief = take(members, jnp.argmax(state.log_weights))
+        centre = one(first_key, params, belief, (u, y))
         each = self.devices.each(one, 0, 0, 0, None)(*members, (u, centre.mean))
         below, std = _mixed(state, each.residual, each.std)
         status = union(jnp.where(state.log_weights > -jnp.inf, each.state.status, 0))
