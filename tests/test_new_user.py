@@ -31,6 +31,7 @@ def by_stream(data, predict=decay, start=START, unit=1.0):
 both = pytest.mark.parametrize("learn", [by_fit, by_stream])
 
 
+@pytest.mark.slow
 @both
 def test_the_same_numbers_in_any_container(learn):
     expected = learn((TIMES, COUNTS)).estimate

@@ -55,6 +55,7 @@ def plain(name, data, layout=lambda v: v):
     return solve(name, layout(np.zeros(SIZE)), layout(np.ones(SIZE)), 1.0, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["kf_ipm", "low rank", "ukf_ipm", "fit"])
 @seeded
 @given(seeds, st.lists(units, min_size=SIZE, max_size=SIZE).map(np.array), units)
@@ -77,6 +78,7 @@ def test_row_order_does_not_matter_to_a_linear_model(name, seed, order):
 STREAMED = jfilt.ekf_ipm(lambda params, x: jnp.tanh(params @ x))
 
 
+@pytest.mark.slow
 @seeded
 @given(seeds, st.lists(st.integers(0, COUNT), max_size=6).map(sorted))
 @jax.enable_x64()
@@ -91,6 +93,7 @@ def test_chunking_does_not_matter(seed, cuts):
         close(*((end.estimate, end.cov, end.count) for end in pair), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["low rank", "fit"])
 @seeded
 @given(seeds, st.sampled_from(LAYOUTS))

@@ -150,6 +150,7 @@ def test_rule_4_any_pytree(case):
     assert case.part(scalar).shape == ()
 
 
+@pytest.mark.slow
 def test_rule_5_precision_follows_the_parameters(case):
     with jax.enable_x64():
         algo, start, _ = build(case, dtype=np.float32)
@@ -275,6 +276,7 @@ def test_rule_11_units_only_rescale(case):
         close(rows(results, index), {k: read(case, plain_end(case))[k] for k in results}, 1e-4)
 
 
+@pytest.mark.slow
 def test_rule_12_products_ask_for_full_precision(case):
     algo, start, data = plain(case)
     long_data = rows(data, np.arange(10_000) % STEPS)
@@ -285,6 +287,7 @@ def test_rule_12_products_ask_for_full_precision(case):
     assert_lowers_for_accelerators(algo.step, start, first(data))
 
 
+@pytest.mark.slow
 def test_rule_13_runs_the_papers_recursion(case):
     if case.random:
         one_run = jax.vmap(lambda seed: estimate(final(case, seed=seed, dtype=np.float32)))

@@ -18,6 +18,7 @@ def jump(key, x, context):
     return context.previous + context.u * context.y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("selection", ["batch", "independent"])
 def test_selection_and_evidence(selection):
     def step(key, evidence):

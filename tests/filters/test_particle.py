@@ -76,6 +76,7 @@ def test_volatility_evidence_agrees_with_quadrature():
     assert evidence.std() < 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algo",
     [FILTERS["auxiliary"](num_particles=2000), jfilt.ensemble_filter(MODEL, num_members=2000)],

@@ -35,11 +35,13 @@ def assert_unbiased(name):
     within_errors(ratios[:, None] * (slopes - exact[None]), 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 def test_the_averaged_gradient_is_the_exact_one(name):
     assert_unbiased(name)
 
 
+@pytest.mark.slow
 def test_that_takes_the_resampling_term(patch_library):
     patch_library("jfilt.core.states.cloud.slope_only", jnp.zeros_like)
     with pytest.raises(AssertionError):

@@ -35,6 +35,7 @@ def chain(algo, key, params, data, steps, record=lambda s: s.estimate):
     return jfilt.iterate(algo, algo.init(key, params, data), data, steps, record=record)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make_filter", [exact, sampled])
 def test_chains_match_the_posterior_from_quadrature(make_filter):
     algo = jfilt.pmmh(make_filter, stats.uniform.logpdf, adapt_steps=200)

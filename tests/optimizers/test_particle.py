@@ -14,6 +14,7 @@ from tests.helpers import close, linear_data, needs_data, replicate, squared_err
 NAN, INF, KEY = np.nan, np.inf, jax.random.key(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("batch_size", "cov"), [(None, 1.0), (200, 1e8)], ids=["mild", "sharp"])
 def test_ks_pfso_agrees_with_the_exact_posterior(batch_size, cov):
     (xs, ys), algo = linear_data(200, 2), jfilt.ks_pfso(squared_error, num_particles=2000)
@@ -130,6 +131,7 @@ def test_moves_get_fresh_keys():
     close(jfilt.iterate(algo, algo.init(KEY, 0, cov=0), None, 4)[0].std ** 2, 4, 0.05)
 
 
+@pytest.mark.slow
 def test_a_parameter_without_variance_stays_put():
     algo = jfilt.rp_pfso(squared_error, num_particles=100)
     state, _ = jfilt.run(algo, algo.init(KEY, [0, 5], [1, 0]), linear_data(50, 2))

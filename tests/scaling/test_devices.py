@@ -92,6 +92,7 @@ def test_nested_filter(mesh):
     assert "f64[16,8]" not in program  # no device ever holds all the filters
 
 
+@pytest.mark.slow
 def test_fit(mesh):
     def predict(theta, x):
         return jnp.tanh(theta @ x)

@@ -36,6 +36,7 @@ def test_the_band_is_infinite_in_a_long_gap(x64):
         basis.signal_std(smoothed.estimate, 1.0)
 
 
+@pytest.mark.slow
 def test_newton_covariances_equal_a_dense_inverse(x64):
     decay, ys = np.array([[0.9, 0.4], [-0.1, 0.7]]), np.array([1.0, np.nan, 0.5, 2.0])
     algo = jfilt.fixed_lag_smoother(jfilt.GaussianModel([0, 0], 1, decay, 1, [1, 2], 1), lag=2)
