@@ -351,7 +351,8 @@ def test_rule_16_an_algorithm_is_a_value(case):
             expected,
             1e-5,
         )
-    jfilt.run(*build(case))  # a new one, as the cache may have let go of the old one's programs
+    # A new algorithm, as the cache may have let go of the old one's programs.
+    jfilt.run(build(case)[0], start, data)
     other = case.make(case.toy(dtype=estimate(start).dtype.type, option=1.5))
     with compilations() as made:
         end, _ = jfilt.run(other, start, rows(data, slice(7)))
