@@ -60,10 +60,8 @@ class _Basis(abc.ABC):
 
     def _rows(self, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Each time's frame, and the functions of the frame before it and of that frame there."""
-        flat, reach = (
-            np.asarray(as_data(times, "times"), float).ravel(),
-            self._margin * self.frame_length,
-        )
+        flat = np.asarray(as_data(times, "times"), float).ravel()
+        reach = self._margin * self.frame_length
         low, high = self.start - reach, self.end + reach
         if not np.all((flat >= low) & (flat <= high)):
             raise ValueError(f"times must be in [{low}, {high}], got {flat.min()} to {flat.max()}")

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jfilt.core.arguments.inputs import PyTree, as_numbers, same_structure
+from jfilt.kernels.kinds import is_float
 
 
 def is_empty(params: PyTree) -> bool:
@@ -55,8 +56,7 @@ def unrounded(params: PyTree, exact: PyTree) -> PyTree:
 
 
 def _is_narrower(a: Array, b: Array) -> bool:
-    is_float = jnp.issubdtype(a.dtype, jnp.floating)
-    return bool(is_float and a.dtype.itemsize < b.dtype.itemsize)
+    return is_float(a) and a.dtype.itemsize < b.dtype.itemsize
 
 
 def constant_in(value: Any) -> Any:

@@ -13,7 +13,7 @@ from jfilt.core.arguments.inputs import PyTree, single, split_datum
 from jfilt.core.arguments.options import Scalar, as_positive
 from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.running.algorithm import Algorithm, assemble, method
-from jfilt.core.running.parts import Request, TwoPasses, no_passes
+from jfilt.core.running.parts import Request, TwoPasses
 from jfilt.core.states.cloud import ParticleState, as_particle_count, take
 from jfilt.core.states.state import flatten, state_class
 from jfilt.core.states.status import Status, status_if
@@ -128,7 +128,8 @@ def ensemble_filter(
         EnsembleState,
         initializer(cloud, EnsembleState),
         lambda state, datum: advance(state, datum)[0],
-        passes=no_passes("ensemble_filter with localization") if localization else passes,
+        passes=None if localization else passes,
+        variant=" with localization" if localization else "",
         outlook=partial(outlook, cloud.model, cloud.transition),
     )
 

@@ -14,7 +14,7 @@ from jfilt.core.models.gaussian import FlatModel, GaussianModel
 from jfilt.core.models.state_space import StateSpaceModel
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
-from jfilt.core.running.parts import Outlook, no_passes
+from jfilt.core.running.parts import Outlook
 from jfilt.core.states.belief import GaussianState
 from jfilt.core.states.cloud import Resampler, take
 from jfilt.core.states.status import Status
@@ -120,8 +120,7 @@ def rao_blackwellized_filter(
     def init(key: Array) -> MixtureState:
         return draw(as_key(key, "key"))
 
-    passes = no_passes("rao_blackwellized_filter")
-    return assemble(MixtureState, init, step, passes=passes, outlook=outlook)
+    return assemble(MixtureState, init, step, outlook=outlook)
 
 
 def _fit(filters: GaussianState) -> Array:

@@ -1,12 +1,15 @@
 """Check the limits that a fit puts on its parameters."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jfilt.core.arguments.bounds import Bounds
+from jfilt.core.arguments.covariance import Covariance
 from jfilt.core.arguments.inputs import PyTree, as_numbers, is_traced, same_structure, shapes
 from jfilt.core.states.printing import as_vector, entry_names
 
@@ -21,6 +24,18 @@ def as_marks(fixed: PyTree, like: PyTree) -> Any:
         raise TypeError(f"fixed must hold True or False for each parameter, got {fixed!r}")
     xp: Any = jnp if is_traced(marks) else np
     return xp.concatenate([xp.broadcast_to(mark, leaf.shape).ravel() for mark, leaf in pairs])
+
+
+def as_prior(cov: PyTree, name: str, like: PyTree) -> tuple[Array, Array]:
+    """`Covariance.over` with 1 for each infinite variance, and ones that mark where those are."""
+    given = as_numbers(cov, name)
+    xp: Any = jnp if is_traced(given) else np
+
+    def over(change: Callable[[Any], Any]) -> Array:
+        return Covariance(jax.tree.map(change, given), name).over(like)
+
+    finite = over(lambda a: xp.where(a == np.inf, 1, a))
+    return finite, over(lambda a: xp.where(a == np.inf, 1.0, 0.0))
 
 
 def check_within(mean: PyTree, bounds: Bounds) -> None:

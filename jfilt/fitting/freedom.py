@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels.levenberg_marquardt import invert
+from jfilt.kernels.curvature import invert
 from jfilt.kernels.linalg import matmul, nonzero, singular_axes, triangular_root
 
 _ITERATIONS = 50

@@ -8,7 +8,12 @@ import numpy as np
 from jfilt.core.arguments.bounds import Bounds
 from jfilt.core.arguments.inputs import Batch, PyTree, as_params
 from jfilt.core.arguments.memory import check_covariance_fits
-from jfilt.core.arguments.options import Scalar, as_scalar, as_size, check_callable
+from jfilt.core.arguments.options import (
+    Scalar,
+    as_forgetting,
+    as_size,
+    check_callable,
+)
 from jfilt.core.models.regression import Predict, Regression
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.fitting.constraints import check_within
@@ -90,7 +95,7 @@ def online_fit(
     regression.noise.check_positive("in online_fit")
     has_noise = regression.likelihood is None or regression.likelihood.has_scale
     learns_noise = noise_var is None and has_noise
-    forgetting = as_scalar(forgetting, "forgetting", lambda v: (v > 0) & (v <= 1), "in (0, 1]")
+    forgetting = as_forgetting(forgetting)
     limits = Bounds((None, None) if bounds is None else bounds)
     num_anchors, block_size = as_size(num_anchors, "num_anchors"), as_size(block_size, "block_size")
 
@@ -113,7 +118,7 @@ def online_fit(
         model = Model(rows.predict, noise_of(rows), rows.likelihood, learns_noise, (lower, upper))
         rate = jnp.asarray(forgetting, lower.dtype)
         count = len(rows.ys) if count is None else count
-        return sweep(model, rate, model.box, state, data, count)
+        return sweep(model, rate, state, data, count)
 
     def all_rows(state: OnlineFitState, rows: PyTree, _: int | None, count: Any) -> OnlineFitState:
         return absorb(state, Batch(rows), count)

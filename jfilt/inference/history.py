@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 
 from jfilt.core.arguments.example import like_example
 from jfilt.core.arguments.inputs import PyTree, cast_floats, is_traced
-from jfilt.kernels.loops import room_for, row_at, with_row
+from jfilt.kernels.rows import room_for, row_at, with_row
 
 
 class History(NamedTuple):

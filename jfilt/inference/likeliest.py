@@ -7,7 +7,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.health import describe, describe_failed_fits
 from jfilt.core.states.partial_belief import PartialBelief
-from jfilt.core.states.printing import as_vector, entry_names
+from jfilt.core.states.printing import marked_names
 from jfilt.core.states.state import state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.difference_newton import Search
@@ -43,7 +43,7 @@ class Likeliest(PartialBelief):
         return self.open_axes
 
     def _table(self) -> str:
-        names = ", ".join(entry_names(self.mean, np.flatnonzero(as_vector(self.on_bound)).tolist()))
+        names = marked_names(self.mean, self.on_bound)
         return super()._table() + (names and f"\nOn a bound, so the std is one-sided: {names}")
 
     @classmethod
@@ -85,8 +85,8 @@ def _describe(found: Likeliest) -> str:
             "NOT_CONVERGED: the search stopped short of a maximum. Give bounds within which the "
             "model is valid, start nearer the answer, or use float64."
         )
-    names = entry_names(found.mean, np.flatnonzero(np.any(found.open_axes != 0, axis=1)).tolist())
+    names = marked_names(found.mean, np.any(found.open_axes != 0, axis=1))
     return (
-        f"UNDETERMINED: the data do not determine {', '.join(names)} at this precision. Drop a "
+        f"UNDETERMINED: the data do not determine {names} at this precision. Drop a "
         "parameter that is redundant, or use float64."
     )

@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jfilt.core.arguments.bounds import Bounds
@@ -15,7 +14,6 @@ from jfilt.core.arguments.inputs import (
     as_params,
     count_rows,
     explaining_no_inputs,
-    is_traced,
 )
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.arguments.precision import warn_if_rounded
@@ -25,13 +23,13 @@ from jfilt.core.running.algorithm import Engine, engine_of
 from jfilt.core.running.compiled import Compiled
 from jfilt.core.states.belief import GaussianState
 from jfilt.core.states.health import warn_if_unhealthy
-from jfilt.core.states.printing import as_vector
 from jfilt.core.states.state import flatten, unflattener
+from jfilt.fitting.constraints import check_within
 from jfilt.inference import inner
 from jfilt.inference.likeliest import Likeliest
 from jfilt.kernels import difference_newton
 from jfilt.kernels.folded import Folded
-from jfilt.kernels.loops import members_in_turn
+from jfilt.kernels.one_kernel import members_in_turn
 
 
 def maximum_likelihood(
@@ -69,11 +67,9 @@ def maximum_likelihood(
     if not count_rows(data, "data"):
         raise ValueError("data must have at least one row")
     warn_if_rounded(data)
-    box = Folded(*Bounds((None, None) if bounds is None else bounds).over(start))
-    if not is_traced((start, box)):
-        flat, lower, upper = map(as_vector, (start, *box))
-        if np.any((flat < lower) | (flat > upper)):
-            raise ValueError(f"params must lie within bounds, got {flat} for {lower} to {upper}")
+    limits = Bounds((None, None) if bounds is None else bounds)
+    check_within(start, limits)
+    box = Folded(*limits.over(start))
 
     def build(params: PyTree) -> Any:
         with jax.ensure_compile_time_eval():  # so that an infinite initial_cov stays known
@@ -108,7 +104,7 @@ def _check_filter(engine: Engine) -> None:
     if not (engine.outline.has_outlook and issubclass(engine.outline.state_type, GaussianState)):
         raise TypeError(
             f"make_filter must return a kalman_filter or an unscented_filter, got {engine.name}. A "
-            "particle filter's evidence is noisy: use jfilt.pmmh or jfilt.nested_filter."
+            "particle filter's evidence is noisy: use jfilt.pmmh, smc2 or nested_filter."
         )
     if engine.option("gate") is not None:
         raise ValueError(

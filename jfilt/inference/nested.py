@@ -13,7 +13,6 @@ from jfilt.core.arguments.options import Scalar, as_key
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
 from jfilt.core.running.devices import Devices
-from jfilt.core.running.parts import no_passes
 from jfilt.core.states.cloud import Resampler, as_particle_count
 from jfilt.core.states.status import union
 from jfilt.core.updates.jitter import Jitter
@@ -108,6 +107,4 @@ def nested_filter(
         )
         return each.shared_out(cloud.tally(status[None]))
 
-    return assemble(
-        NestedState, init, step, outlook=each.outlook, passes=no_passes("nested_filter")
-    )
+    return assemble(NestedState, init, step, outlook=each.outlook)

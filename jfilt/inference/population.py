@@ -19,7 +19,8 @@ from jfilt.inference import inner
 from jfilt.inference.history import History
 from jfilt.kernels.keys import fused_split
 from jfilt.kernels.linalg import matmul, safe_sqrt
-from jfilt.kernels.loops import Repeat, row_at
+from jfilt.kernels.loops import Repeat
+from jfilt.kernels.rows import row_at
 from jfilt.kernels.total import Total
 
 S = TypeVar("S", bound="NestedState")

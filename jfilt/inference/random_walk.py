@@ -52,10 +52,8 @@ def like_cloud(key: Array, points: Array, mean: Array, spread: Array) -> tuple[A
     Half are drawn afresh from the Gaussian with that `mean` and root, which goes far where that
     fits. The others are steps of a random walk, which needs no fit.
     """
-    lower, (coin_key, noise_key) = (
-        roots.lower_factor(roots.Spread(gram(spread), spread)),
-        jax.random.split(key),
-    )
+    coin_key, noise_key = jax.random.split(key)
+    lower = roots.lower_factor(roots.Spread(gram(spread), spread))
     old = matmul(points - mean[None, :], roots.whitening(lower).T)
     noise = jax.random.normal(noise_key, points.shape, points.dtype)
     noise = jnp.where(diagonal(lower)[None, :] != 0, noise, 0)

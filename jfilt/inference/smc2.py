@@ -23,7 +23,6 @@ from jfilt.core.arguments.options import Scalar, as_key, as_size, check_callable
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
 from jfilt.core.running.devices import Devices
-from jfilt.core.running.parts import no_passes
 from jfilt.core.states.cloud import Resampler, as_particle_count, take
 from jfilt.core.states.state import state_class
 from jfilt.core.states.status import Status, status_if, union
@@ -241,7 +240,7 @@ def smc2(
         status = now.status | union(jnp.where(possible, statuses, 0))
         return _Stage(state, factors, now.left, status), accepted
 
-    return assemble(SMC2State, init, step, outlook=filters.outlook, passes=no_passes("smc2"))
+    return assemble(SMC2State, init, step, outlook=filters.outlook)
 
 
 def _log_priors(log_prior: Callable[[Any], Array], particles: PyTree) -> Array:

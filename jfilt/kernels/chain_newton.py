@@ -173,7 +173,6 @@ def _line_search(
         box.longest(now.frames, step),
         jnp.int32(0),
     )
-    frames, values, good = lax.while_loop(lambda c: ~c[2] & (c[4] < _MAX_HALVINGS), attempt, start)[
-        :3
-    ]
+    end = lax.while_loop(lambda carry: ~carry[2] & (carry[4] < _MAX_HALVINGS), attempt, start)
+    frames, values, good = end[:3]
     return *select(good, (frames, values), (now.frames, now.terms)), good

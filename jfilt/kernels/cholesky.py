@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jfilt.kernels.control import anywhere
-from jfilt.kernels.folds import largest, total
 from jfilt.kernels.linalg import diagonal, epsilon, nonzero, outer, small_matmul, solve_rows
+from jfilt.kernels.reductions import largest, total
 
 SMALL = 12  # up to this size, plain arithmetic beats the cost of calling LAPACK
 _BY_HALVES = range(32, 125)  # sizes that products invert several times faster than LAPACK does
@@ -107,13 +107,13 @@ def triangularized(rows: Rows) -> Array:
 
 def inverse(lower: Array) -> Array:
     """Of a lower factor, with 1 in the place of each pivot that is 0."""
-    size, pivots = len(lower), nonzero(diagonal(lower))
-    identity = np.eye(size, dtype=lower.dtype)
+    size = len(lower)
     if size in _BY_HALVES:
         half = size // 2
         first, last = inverse(lower[:half, :half]), inverse(lower[half:, half:])
         corner = -small_matmul(last, small_matmul(lower[half:, :half], first))
         return jnp.vstack([jnp.pad(first, ((0, 0), (0, size - half))), jnp.hstack([corner, last])])
+    identity, pivots = np.eye(size, dtype=lower.dtype), nonzero(diagonal(lower))
     if size > SMALL // 2:
         return solve_rows(jnp.where(identity > 0, pivots[None, :], lower), jnp.asarray(identity)).T
     rows: list[Array] = []

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels.folds import all_of, any_of
+from jfilt.kernels.reductions import all_of, any_of
 
 T = TypeVar("T")
 

@@ -1,7 +1,7 @@
 """Derivatives where plain differentiation is too slow, is missing, or gives NaN."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jfilt.kernels.control import all_finite, when
+from jfilt.kernels.kinds import as_bits, is_float
 from jfilt.kernels.linalg import epsilon, nonzero
 
 T = TypeVar("T")
@@ -24,17 +25,31 @@ def with_derivatives_of(smooth: Callable[..., T], exact: Callable[..., T]) -> Ca
         changes = jax.tree.leaves(tangents)
         moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
 
-        def of_moving(*values: Any) -> T:
-            given = dict(zip(moving, values, strict=True))
-            merged = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
-            return smooth(*jax.tree.unflatten(structure, merged))
-
-        point, direction = ([part[i] for i in moving] for part in (leaves, changes))
-        value, slope = jax.jvp(of_moving, point, direction)
+        value, slope = jvp_in(
+            lambda leaves: smooth(*jax.tree.unflatten(structure, leaves)), leaves, changes, moving
+        )
         return _tied(value, primals), slope
 
     function.defjvp(rule, symbolic_zeros=True)
     return function
+
+
+def of_some(function: Callable[[list[Any]], T], leaves: Sequence[Any], places: list[int]) -> Any:
+    """`function(leaves)` as a function of those at some places, and their values."""
+
+    def partly(*values: Any) -> T:
+        given = dict(zip(places, values, strict=True))
+        return function([given.get(index, leaf) for index, leaf in enumerate(leaves)])
+
+    return partly, tuple(leaves[index] for index in places)
+
+
+def jvp_in(
+    function: Callable[[list[Any]], T], leaves: list[Any], changes: list[Any], moving: list[int]
+) -> tuple[T, T]:
+    """`jax.jvp` of `function(leaves)`, in which only the leaves at the `moving` places change."""
+    partly, point = of_some(function, leaves, moving)
+    return jax.jvp(partly, point, tuple(changes[index] for index in moving))
 
 
 def _tied(results: T, args: Any) -> T:
@@ -43,18 +58,21 @@ def _tied(results: T, args: Any) -> T:
     JAX needs a function and its rule to agree on that. XLA compiles this to nothing.
     """
     flag = jnp.array(False)
-    for leaf in jax.tree.leaves(args):
-        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        leaf = jax.random.key_data(leaf) if is_key else leaf
+    for leaf in map(as_bits, jax.tree.leaves(args)):
         flag = lax.bitwise_or(flag, lax.reduce_or(lax.ne(leaf, leaf), range(leaf.ndim)))
     return jax.tree.map(lambda leaf: lax.select(flag, leaf, leaf), results)
+
+
+def without_constants(closed: Any) -> Any:
+    """A jaxpr whose constants are its first inputs. Until then, on JAX 0.12, it holds them."""
+    jaxpr = closed.jaxpr
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def opened(function: Callable[[], T]) -> tuple[functools.partial[Any], list[Any], Any]:
     """A closure as a function of all that it reads, those values, and its result's structure."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=[*closed.jaxpr.constvars])
-    evaluate = functools.partial(jax.core.eval_jaxpr, jaxpr, [])
+    evaluate = functools.partial(jax.core.eval_jaxpr, without_constants(closed), [])
     return evaluate, list(closed.consts), jax.tree.structure(shapes)
 
 
@@ -73,13 +91,9 @@ def contained(function: Callable[[], T]) -> T:
         still = lax.stop_gradient(constants)
         sound = all_finite(exact(*still))
         pairs = zip(constants, still, strict=True)
-        return exact(*(jnp.where(sound, a, b) if _is_float(a) else a for a, b in pairs))
+        return exact(*(jnp.where(sound, a, b) if is_float(a) else a for a, b in pairs))
 
     return structure.unflatten(with_derivatives_of(smooth, exact)(*values))
-
-
-def _is_float(array: Array) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.floating))
 
 
 def linearize(
@@ -105,23 +119,29 @@ def linearize(
         jacobian, value = by(modes[1])
 
     def mended(jacobian: Array) -> Array:
-        return jnp.where(jnp.isfinite(jacobian), jacobian, _differences(once, point, value))
+        endless = jnp.full_like(point, jnp.inf)
+        guess = differences(once, point, value, -endless, endless)
+        return jnp.where(jnp.isfinite(jacobian), jacobian, guess)
 
     if not mend:
         return value, jacobian
     return value, when(all_finite(value) & ~all_finite(jacobian), mended, jacobian)
 
 
-def _differences(function: Callable[[Array], Array], point: Array, value: Array) -> Array:
-    """Central differences, and NaN where the two sides disagree."""
+def differences(
+    function: Callable[[Array], Array], point: Array, values: Array, lower: Array, upper: Array
+) -> Array:
+    """Central differences from within a box, and NaN where the two sides disagree."""
     steps = epsilon(point) ** (1 / 3) * nonzero(jnp.abs(lax.stop_gradient(point)))
+    ends = jnp.stack([jnp.minimum(point + steps, upper), jnp.maximum(point - steps, lower)])
     places = jnp.arange(len(point), dtype=jnp.int32)
 
     def column(place: Array) -> Array:
-        offset = jnp.where(places == place, steps, 0)
-        above, below = jax.vmap(function)(point[None, :] + jnp.stack([offset, -offset]))
-        bend, rounding = (above - value) + (below - value), 8 * epsilon(value) * jnp.abs(value)
+        above, below = jax.vmap(function)(jnp.where((places == place)[None], ends, point[None]))
+        high, low = ends[:, place]
+        bend, rounding = (above - values) + (below - values), 8 * epsilon(point) * jnp.abs(values)
         is_smooth = jnp.abs(bend) <= jnp.abs(above - below) / 10 + rounding
-        return jnp.where(is_smooth, (above - below) / (2 * steps[place]), jnp.nan)
+        is_cut = (high == upper[place]) | (low == lower[place])
+        return jnp.where(is_smooth | is_cut, (above - below) / nonzero(high - low), jnp.nan)
 
-    return lax.map(column, places).T
+    return jnp.moveaxis(lax.map(column, places), 0, -1)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.kernels.derivatives import linearize
+from jfilt.kernels.derivatives import jvp_in, linearize, opened
 from jfilt.kernels.linalg import matmul
 from jfilt.kernels.rules import moves, ruled
 
@@ -17,9 +17,8 @@ T = TypeVar("T")
 
 def constant(compute: Callable[[], T]) -> T:
     """`compute()`, with no derivative taken inside it, even in what it closes over."""
-    program, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    leaves = jax.core.eval_jaxpr(program.jaxpr, lax.stop_gradient(program.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+    evaluate, values, structure = opened(compute)
+    return structure.unflatten(evaluate(*lax.stop_gradient(values)))
 
 
 def as_solution(function: Callable[[T], Any], point: T, respond: Callable[..., T], *aids: Any) -> T:
@@ -41,12 +40,7 @@ def as_solution(function: Callable[[T], Any], point: T, respond: Callable[..., T
         point, (read, _, aids) = solved(*primals), primals
         moving = [i for i, tangent in enumerate(tangents[0]) if moves(tangent)]
 
-        def of_moving(*values: Any) -> Any:
-            given = dict(zip(moving, values, strict=True))
-            return evaluate([given.get(i, value) for i, value in enumerate(read)], point)
-
-        values, changes = ([part[i] for i in moving] for part in (read, tangents[0]))
-        change = jax.jvp(of_moving, values, changes)[1]
+        change = jvp_in(lambda read: evaluate(read, point), read, tangents[0], moving)[1]
         return point, respond(functools.partial(evaluate, read), point, change, *aids)
 
     solved = ruled(lambda read, point, aids: point)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.kernels.folds import any_of, total
 from jfilt.kernels.linalg import epsilon, nonzero
+from jfilt.kernels.reductions import any_of, total
 
 _MOST_SWEEPS = 20
 

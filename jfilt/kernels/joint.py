@@ -98,11 +98,8 @@ def _observed_block(view: Linear, observed: Array) -> Array:
 
 
 def _carefully(root: Array, move: Linear, view: Linear, observed: Array, slack: Any) -> Array:
-    readings, x, slopes = (
-        len(observed),
-        Rows(root, jnp.abs(root) * jnp.asarray(slack, root.dtype)),
-        view.slopes,
-    )
+    readings, slopes = len(observed), view.slopes
+    x = Rows(root, jnp.abs(root) * jnp.asarray(slack, root.dtype))
     assert slopes is not None
     x = x if move.slopes is None else x.through(move.slopes)
     x = x if move.noise is None else jax.tree.map(_beside, x, Rows.of(move.noise.root))

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
+from jfilt.kernels.kinds import is_key
+
 T = TypeVar("T")
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _STANDARD = "threefry2x32"
@@ -69,7 +71,7 @@ def standard_key(key: Array) -> Array:
 
 def renewed(leaf: Any) -> Any:
     """A key from a pickle has the type that it had in its own JAX, which this one cannot mix."""
-    if not (isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)):
+    if not (isinstance(leaf, Array) and is_key(leaf)):
         return leaf
     return jax.random.wrap_key_data(jax.random.key_data(leaf), impl=jax.random.key_impl(leaf))
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.kernels.control import all_finite, select
-from jfilt.kernels.folds import any_of, largest, total
 from jfilt.kernels.jacobi import jacobi_axes
-from jfilt.kernels.linalg import epsilon, nonzero, singular_axes, small_apply
+from jfilt.kernels.linalg import epsilon, nonzero, norm, singular_axes, small_apply
+from jfilt.kernels.reductions import any_of, largest, total
 
 _MEMORY = 100.0  # how far the metric may stay above a parameter's present effect
 _MOST_STALLS = 12
@@ -152,7 +152,7 @@ def judge(
     by_gradients = -total((before.gradient + local.gradient) * step) / 2
     gained = jnp.where(blind, by_gradients, before.cost - local.cost)
     ratio = jnp.where(sound & (search.hoped > 0), gained / nonzero(search.hoped), -1)
-    accepted, length = jnp.where(first, sound, ratio > 1e-4), _length(best.metric * step)
+    accepted, length = jnp.where(first, sound, ratio > 1e-4), norm(best.metric * step)
     # A long step along a curved valley ends up its side, and a short one from there may mend it.
     correct = sound & ~(accepted | blind | search.correction) & (visit.axes.distance > -2 * gained)
     longer = 3 * length
@@ -163,7 +163,7 @@ def judge(
 
     radius = jnp.where(ratio > 0.75, jnp.maximum(search.radius, longer), search.radius)
     radius = jnp.where((ratio < 0.25) & ~correct, jnp.minimum(length, search.radius) / 3, radius)
-    reach = jnp.maximum(_length(visit.metric * visit.point), visit.axes.distance**0.5 / 10)
+    reach = jnp.maximum(norm(visit.metric * visit.point), visit.axes.distance**0.5 / 10)
     radius = jnp.where(first, search.radius * reach, radius)
 
     least = _LEAST_GAIN * unit
@@ -195,7 +195,7 @@ def judge(
 
 
 def _visit(point: Array, local: Local, metric: Array, region: Region) -> Visit:
-    norms = _length(local.root, axis=1)
+    norms = norm(local.root, axis=1)
     memory = 1 / epsilon(norms) if region.from_afar else _MEMORY
     metric = jnp.clip(metric, norms, memory * norms)
     metric = nonzero(jnp.maximum(metric, region.least_metric))
@@ -247,44 +247,8 @@ def _damping(axes: Axes, radius: Array) -> Array:
 
     def improve(_: Array, damping: Array) -> Array:
         step = axes.pull / (axes.curvatures + damping)
-        length = _length(step)
+        length = norm(step)
         slope = total((step / nonzero(length)) ** 2 / (axes.curvatures + damping))
         return damping + jnp.maximum(length / nonzero(radius) - 1, 0) / nonzero(slope)
 
     return lax.fori_loop(0, 6, improve, jnp.zeros_like(radius))
-
-
-def _length(vectors: Array, axis: int | None = None) -> Array:
-    return jnp.sqrt(total(vectors * vectors, axis))
-
-
-class Inverse(NamedTuple):
-    """The inverse of a curvature within the directions that it determines.
-
-    Attributes:
-        open_axes: Columns that span the other directions. The row of a parameter that takes no
-            part in them is zero.
-        log_det: Of the curvature, over the directions that it determines.
-    """
-
-    root: Array
-    open_axes: Array
-    rank: Array
-    log_det: Array
-
-
-def invert(root: Array, free: Array, small: bool = False) -> Inverse:
-    """For a curvature `root rootᵀ` (d, d), over the parameters that are `free`."""
-    root = jnp.where(free[:, None], root, 0)
-    norms = nonzero(_length(root, axis=1))
-    axes, strengths = (jacobi_axes if small else singular_axes)(root / norms[:, None])
-    known = strengths > 32 * epsilon(norms) * largest(strengths)
-    open_axes = jnp.where(known[None, :], 0, axes)
-    is_open = free & (_length(open_axes, axis=1) > epsilon(norms) ** 0.4)
-    strengths = jnp.where(known, strengths, 1)
-    return Inverse(
-        jnp.where(known[None, :] & free[:, None], axes / strengths[None, :], 0) / norms[:, None],
-        jnp.where(is_open[:, None], open_axes / norms[:, None], 0),
-        jnp.sum(known, dtype=norms.dtype),
-        2 * jnp.sum(jnp.log(strengths) + jnp.log(norms)),
-    )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jfilt.kernels.control import anywhere
-from jfilt.kernels.folds import total
+from jfilt.kernels.reductions import total
 from jfilt.kernels.rules import ruled
 
 _LONGEST_WRITTEN_OUT = 3
@@ -57,6 +57,10 @@ def gram(root: Array) -> Array:
 def outer(a: Array, b: Array) -> Array:
     shape = len(a), len(b)
     return lax.broadcast_in_dim(a, shape, (0,)) * lax.broadcast_in_dim(b, shape, (1,))
+
+
+def norm(vectors: Array, axis: int | None = None) -> Array:
+    return jnp.sqrt(total(vectors * vectors, axis))
 
 
 def epsilon(array: Array) -> float:

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jfilt.kernels.control import select_rows
 from jfilt.kernels.implicit import as_solution, constant
 from jfilt.kernels.linalg import epsilon, nonzero, small_apply, small_matmul
-from jfilt.kernels.loops import row_at, with_row
+from jfilt.kernels.rows import row_at, with_row
 
 T = TypeVar("T")
 CHUNK = 16

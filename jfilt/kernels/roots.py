@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jfilt.kernels import cholesky
 from jfilt.kernels.control import all_finite, anywhere
-from jfilt.kernels.folds import largest, total
 from jfilt.kernels.linalg import diagonal, gram, matmul, nonzero, safe_sqrt, small_matmul
+from jfilt.kernels.reductions import largest, total
 from jfilt.kernels.rules import ruled
 
 

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+
+from jfilt.kernels.kinds import is_float
 
 _Axes = tuple[int | None, ...]
 
@@ -59,8 +60,7 @@ class _Rule:
         given = [self._zero(p) if t is None else t for p, t in zip(primals, tangents, strict=True)]
         found = self.owner.rule(*(self.structure.unflatten(part) for part in (primals, given)))
         results, changes = map(jax.tree.leaves, found)
-        is_float = [jnp.issubdtype(result.dtype, jnp.floating) for result in results]
-        return results, [c if keep else None for c, keep in zip(changes, is_float, strict=True)]
+        return results, [c if is_float(r) else None for c, r in zip(changes, results, strict=True)]
 
     def _zero(self, primal: Any) -> Any:
         zero = ad.Zero(jax.typeof(primal).to_tangent_aval())

@@ -14,9 +14,9 @@ from jax import Array
 
 from jfilt.kernels import joint
 from jfilt.kernels.cholesky import Rows, triangularized, without_rounding
-from jfilt.kernels.folds import any_of
 from jfilt.kernels.joint import Linear
 from jfilt.kernels.linalg import small_matmul
+from jfilt.kernels.reductions import any_of
 from jfilt.kernels.roots import Spread
 
 

@@ -16,7 +16,6 @@ from jax import Array, lax
 from jfilt.kernels import cholesky
 from jfilt.kernels.control import anywhere
 from jfilt.kernels.derivatives import shortcut
-from jfilt.kernels.folds import all_of, any_of, largest, total
 from jfilt.kernels.linalg import diagonal as diagonal_of
 from jfilt.kernels.linalg import (
     epsilon,
@@ -28,6 +27,7 @@ from jfilt.kernels.linalg import (
     small_matmul,
     solve_rows,
 )
+from jfilt.kernels.reductions import all_of, any_of, largest, total
 
 SMALL = 4  # up to this size, plain arithmetic beats the cost of calling LAPACK
 

@@ -9,9 +9,9 @@ from jax import Array, lax
 
 from jfilt.kernels.cholesky import drift, without_rounding
 from jfilt.kernels.control import when
-from jfilt.kernels.folds import all_of, total
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, safe_sqrt
+from jfilt.kernels.reductions import all_of, total
 from jfilt.kernels.roots import tracking
 
 ROUNDINGS = 8  # that differences between the points may pile up, beyond the usual allowance

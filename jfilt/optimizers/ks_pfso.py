@@ -4,12 +4,12 @@ import jax
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.arguments.options import Scalar
+from jfilt.core.arguments.options import Scalar, as_fraction
 from jfilt.core.models.loss import Loss
 from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import Resampler
 from jfilt.core.states.state import flatten
-from jfilt.optimizers.particle.kernel_smoothing import as_shrinkage, smooth_cloud
+from jfilt.optimizers.particle.kernel_smoothing import smooth_cloud
 from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
@@ -48,7 +48,7 @@ def ks_pfso(
     >>> print(f"the median is {state.estimate:.0f}")
     the median is 2
     """
-    shrinkage = as_shrinkage(shrinkage)
+    shrinkage = as_fraction(shrinkage, "shrinkage")
 
     def renew(key: Array, cloud: Renewal) -> PyTree:
         flat = jax.vmap(flatten)(cloud.particles)

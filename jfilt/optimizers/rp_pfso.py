@@ -5,13 +5,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.arguments.options import Scalar, as_nonnegative
+from jfilt.core.arguments.options import Scalar, as_fraction, as_nonnegative
 from jfilt.core.models.loss import Loss
 from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.states.cloud import ParticleState, Resampler
 from jfilt.core.states.state import flatten
 from jfilt.kernels.keys import fused_key, fused_split
-from jfilt.optimizers.particle.kernel_smoothing import as_shrinkage, scatter, smooth_cloud
+from jfilt.optimizers.particle.kernel_smoothing import scatter, smooth_cloud
 from jfilt.optimizers.particle.tempering import Renewal, particle_optimizer
 
 
@@ -49,7 +49,10 @@ def rp_pfso(
     >>> print(f"{state.estimate:.1f}")
     1.0
     """
-    shrinkage, size = as_shrinkage(shrinkage), as_nonnegative(perturbation, "perturbation")
+    shrinkage, size = (
+        as_fraction(shrinkage, "shrinkage"),
+        as_nonnegative(perturbation, "perturbation"),
+    )
 
     def renew(key: Array, cloud: Renewal) -> PyTree:
         propose_key, accept_key, smooth_key = fused_split(key, 3)

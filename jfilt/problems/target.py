@@ -13,7 +13,8 @@ from jax import Array
 
 from jfilt.core.arguments.options import Scalar
 from jfilt.core.arguments.values import function_factory, model_factory
-from jfilt.core.models.gaussian import GaussianModel, as_state_space
+from jfilt.core.models.gaussian import GaussianModel
+from jfilt.core.models.sampled import as_state_space
 from jfilt.core.models.state_space import StateSpaceModel
 from jfilt.filters.particle.nudges import Nudge, NudgeContext, gradient_nudge
 from jfilt.kernels.linalg import matmul

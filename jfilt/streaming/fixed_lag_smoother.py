@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree, is_traced, split_datum
-from jfilt.core.models.gaussian import FlatModel, GaussianModel, as_state_space
+from jfilt.core.models.gaussian import FlatModel, GaussianModel
+from jfilt.core.models.sampled import as_state_space
 from jfilt.core.running.algorithm import Algorithm, method
 from jfilt.core.running.compiled import compiled
 from jfilt.core.states.state import flatten

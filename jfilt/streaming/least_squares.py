@@ -5,15 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import (
-    PyTree,
-    appended,
-    as_data,
-    between,
-    float_type,
-    shapes,
-    single,
-)
+from jfilt.core.arguments.inputs import PyTree, as_data, float_type, shapes, single
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
 from jfilt.core.running.algorithm import Algorithm, assemble, method
 from jfilt.core.running.compiled import compiled
@@ -23,10 +15,11 @@ from jfilt.core.states.state import state_class
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels import tridiagonal
 from jfilt.kernels.control import all_finite, select
-from jfilt.kernels.folds import all_of, total
 from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import diagonal, nonzero, safe_sqrt
 from jfilt.kernels.loops import Count, scan_rows
+from jfilt.kernels.reductions import all_of, total
+from jfilt.kernels.rows import appended, between
 from jfilt.kernels.total import Total
 from jfilt.kernels.tridiagonal import Link
 from jfilt.streaming.gaussian.window_state import WindowState

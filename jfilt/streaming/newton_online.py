@@ -37,7 +37,7 @@ def newton_online(
             must deal with any NaN that marks a gap.
         lag: How many past frames are still revised.
         bounds: `(lower, upper)`, each a scalar, a vector or `None`. A log barrier, whose weight
-            falls tenfold per stage, keeps all trial points strictly inside.
+            falls in stages, keeps all trial points strictly inside.
         boundary: What becomes of a frame that leaves. "marginalize" folds it into a quadratic
             prior on the next, which is exact for quadratic losses. "fix" freezes it.
         max_iterations: A step that needs more is skipped, and sets `Status.NOT_CONVERGED`.

@@ -28,7 +28,7 @@ def wide_proposal(key, x_prev, y, u):
 
 
 def as_samplers(model):
-    return jfilt.core.models.gaussian.as_state_space(model)
+    return jfilt.core.models.sampled.as_state_space(model)
 
 
 FILTERS = {

@@ -76,3 +76,49 @@ def test_angles_either_side_of_the_cut_are_not_averaged_to_zero():
     ahead = jfilt.forecast(algo, state, 1).observations
     assert abs(wrapped(ahead.estimate[0] - state.estimate)) < 1e-5
     close(ahead.std[0], np.hypot(state.std, 1e-3), 1e-4)
+
+
+def held(make_filter):
+    """A nested filter whose particles stay as they were drawn, and its first state."""
+    algo = jfilt.nested_filter(make_filter, num_particles=20, jitter_var=0.0, ess_threshold=0)
+    return algo, algo.init(KEY, jax.random.normal)
+
+
+@pytest.mark.slow
+def test_a_forecast_with_inputs_is_open_until_a_diffuse_start_is_settled():
+    def make_filter(gain):
+        model = jfilt.GaussianModel(0, np.inf, lambda x, u: x + gain * u, DRIFT, 1, NOISE)
+        return jfilt.kalman_filter(model)
+
+    (algo, state), inputs = held(make_filter), np.array([2.0, -0.5])
+    assert np.isposinf(jfilt.forecast(algo, state, 2, inputs).observations.std).all()
+    gains = np.asarray(state.particles)
+    ahead = jfilt.forecast(algo, algo.step(state, (1.0, 5.0)), 2, inputs).observations
+    variance = gains.var() * inputs.cumsum() ** 2 + DRIFT * np.arange(1, 3) + 2 * NOISE
+    close(ahead, (5 + gains.mean() * inputs.cumsum(), variance**0.5), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_forecast_of_counts():
+    def make_filter(log_rate):
+        model = jfilt.StateSpaceModel(
+            lambda _: 0.0,
+            lambda _, x, u: x,
+            lambda y, x, u: stats.poisson.logpmf(y, jnp.exp(log_rate)),
+            observe=lambda key, x, u: jax.random.poisson(key, jnp.exp(log_rate)),
+        )
+        return jfilt.bootstrap_filter(model, num_particles=500)
+
+    algo, state = held(make_filter)
+    rates = np.exp(state.particles)
+    found, error = jfilt.innovations(algo, state, np.array([3])), np.sqrt(rates.mean() / (20 * 500))
+    assert abs(found.predicted[0] - rates.mean()) < 4 * error
+    assert abs(found.std[0] - np.sqrt(rates.mean() + rates.var())) < 8 * error
+    close(found.residual, 3 - found.predicted, 1e-5)
+
+
+def test_a_filter_that_cannot_look_back_has_no_smoother():
+    algo = jfilt.nested_filter(exact, num_particles=20, jitter_var=0.0)
+    assert algo.smoother is None
+    with pytest.raises(TypeError, match="nested_filter has no smoother"):
+        jfilt.smooth(algo, None, [])

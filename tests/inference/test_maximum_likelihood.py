@@ -142,5 +142,5 @@ def test_refusals():
         )
     with pytest.raises(ValueError, match="no gate"):
         jfilt.maximum_likelihood(lambda p: jfilt.kalman_filter(model(p), gate=0.99), 1, NILE)
-    with pytest.raises(ValueError, match="must lie within bounds"):
+    with pytest.raises(ValueError, match="must start within bounds, but"):
         jfilt.maximum_likelihood(level, [1, -1], NILE, bounds=(0, None))

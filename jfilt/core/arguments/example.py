@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jfilt.core.arguments.inputs import PyTree, shapes
+from jfilt.kernels.kinds import is_float
 
 
 def like_example(data: PyTree, kept: PyTree, lead: int = 0) -> PyTree:
@@ -28,4 +29,4 @@ def like_example(data: PyTree, kept: PyTree, lead: int = 0) -> PyTree:
 
 
 def _kind(leaf: Array) -> int:
-    return int(leaf.dtype != bool) + int(jnp.issubdtype(leaf.dtype, jnp.floating))
+    return int(leaf.dtype != bool) + int(is_float(leaf))

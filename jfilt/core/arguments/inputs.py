@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import find_top_trace
 from jax.typing import DTypeLike
 
 from jfilt.core.arguments.foreign import refuse_times, unboxed, without_explicit_axes
+from jfilt.kernels.kinds import is_float
 
 PyTree = Any
 Shape = tuple[int, ...]
@@ -155,7 +156,7 @@ def as_params(params: PyTree, name: str = "params", fallback: PyTree = None) -> 
 def _typed_floats(tree: PyTree) -> list[Any]:
     """The arrays that have a float type of their own, which plain numbers do not."""
     arrays = [a for a in jax.tree.leaves(tree) if isinstance(getattr(a, "dtype", 0), np.dtype)]
-    floats = [array for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
+    floats = [array for array in arrays if is_float(array)]
     return [array for array in floats if not getattr(array, "weak_type", False)]
 
 
@@ -167,9 +168,7 @@ def float_type(arrays: PyTree) -> np.dtype:
 
 def cast_floats(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Bring floats to the working precision, and leave labels and indices alone."""
-    return jax.tree.map(
-        lambda a: jnp.asarray(a, dtype) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree
-    )
+    return jax.tree.map(lambda a: jnp.asarray(a, dtype) if is_float(a) else a, tree)
 
 
 def in_parts(values: Any) -> Any:
@@ -189,24 +188,6 @@ def count_rows(data: PyTree, name: str) -> int:
             f"got shapes {shapes(data)}"
         )
     return int(lengths.pop()[0])
-
-
-def slice_rows(data: PyTree, start: Array | int, size: int) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, allow_negative_indices=False), data
-    )
-
-
-def appended(many: PyTree, one: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), many, one)
-
-
-def between(tree: PyTree, start: int, stop: int | None = None) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[start:stop], tree)
-
-
-def last_row(rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[-1], rows)
 
 
 def as_rows(datum: PyTree) -> PyTree:
@@ -239,16 +220,14 @@ def explaining_no_inputs(data: PyTree) -> Iterator[None]:
 def is_observed(y: PyTree) -> Array:
     """False if the observation is NaN throughout."""
     leaves = jax.tree.leaves(y)
-    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+    if not leaves or not all(is_float(leaf) for leaf in leaves):
         return jnp.array(True)
     return ~jnp.all(jnp.array([jnp.all(jnp.isnan(leaf)) for leaf in leaves]))
 
 
 def ones_unless(keep: Array, tree: PyTree) -> PyTree:
     """A harmless stand-in for floats whose result is thrown away: NaN would reach gradients."""
-    return jax.tree.map(
-        lambda a: jnp.where(keep, a, 1) if jnp.issubdtype(a.dtype, jnp.floating) else a, tree
-    )
+    return jax.tree.map(lambda a: jnp.where(keep, a, 1) if is_float(a) else a, tree)
 
 
 def split_datum(datum: PyTree, dtype: DTypeLike) -> tuple[PyTree, Array]:

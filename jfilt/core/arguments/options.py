@@ -11,6 +11,7 @@ from jax import Array
 
 from jfilt.core.arguments.inputs import as_array, as_data, is_traced, shapes
 from jfilt.core.arguments.vetting import vetted
+from jfilt.kernels.kinds import is_key
 
 Scalar = float | Array
 
@@ -49,6 +50,14 @@ def as_nonnegative(value: Any, name: str) -> Scalar:
     return as_scalar(value, name, lambda v: v >= 0, "finite and not negative")
 
 
+def as_fraction(value: Any, name: str) -> Scalar:
+    return as_scalar(value, name, lambda v: (v >= 0) & (v <= 1), "a fraction in [0, 1]")
+
+
+def as_forgetting(value: Any) -> Scalar:
+    return as_scalar(value, "forgetting", lambda v: (v > 0) & (v <= 1), "in (0, 1]")
+
+
 def as_flag(value: Any, name: str) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
@@ -84,7 +93,7 @@ def scalar_valued(function: Callable[..., Any], name: str) -> Callable[..., Arra
 def as_key(value: Any, name: str) -> Array:
     """One typed random key, from either `jax.random.key` or `jax.random.PRNGKey`."""
     if isinstance(value, jax.Array | np.ndarray):
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key) and value.ndim == 0:
+        if is_key(value) and value.ndim == 0:
             return jnp.asarray(value)
         if value.dtype == np.uint32 and value.ndim == 1:
             return jax.random.wrap_key_data(jnp.asarray(value))

@@ -16,6 +16,8 @@ import numpy as np
 from jax.extend import core
 
 from jfilt.core.arguments.inputs import PyTree, default_float, is_traced
+from jfilt.kernels.derivatives import of_some, without_constants
+from jfilt.kernels.kinds import as_bits, is_float
 
 Signature = tuple[Any, tuple[Any, ...]]  # the arguments' structure, and each leaf's type
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
@@ -28,9 +30,7 @@ def signature_of(args: PyTree) -> Signature:
 
 def contents(array: Any) -> Hashable:
     """What equal arrays have in common."""
-    if jnp.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.asarray(array)
+    array = np.asarray(as_bits(array))
     return array.dtype, array.shape, array.tobytes()
 
 
@@ -43,9 +43,7 @@ class Program:
     """
 
     def __init__(self, closed: Any, outputs: Any = None, lift: bool = True) -> None:
-        inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
-        # On JAX 0.12 a jaxpr holds its constants, which may be tracers, until they become inputs.
-        self.jaxpr, self.outputs = closed.jaxpr.replace(constvars=[], invars=inputs), outputs
+        self.jaxpr, self.outputs = without_constants(closed), outputs
         self.num_constants = len(closed.consts)
         reader = _Reader()
         body = reader.jaxpr(self.jaxpr, lift=True) if lift else reader.value(closed)
@@ -129,14 +127,10 @@ def trace_at(function: Callable[..., Any], *args: Any) -> Traced:
 
 def _is_lifted(atom: Any, eqn: Any) -> bool:
     """Floats are, but for exponents such as 2 and ½, which compile to far less than a power."""
-    if not (isinstance(atom, core.Literal) and _is_float(atom.aval)):
+    if not (isinstance(atom, core.Literal) and is_float(atom.aval)):
         return False
     is_exponent = eqn is not None and eqn.primitive.name == "pow" and atom is eqn.invars[1]
     return not (is_exponent and np.all(2 * np.asarray(atom.val) % 1 == 0))
-
-
-def _is_float(kind: Any) -> bool:
-    return bool(jnp.issubdtype(kind.dtype, jnp.floating))
 
 
 def _number(literal: Any) -> Any:
@@ -232,15 +226,13 @@ def _derivative_key(closed: Any, reader: _Reader) -> Hashable:
     moving = [i for i, kind in enumerate(types) if jnp.issubdtype(kind.dtype, jnp.inexact)]
     moving = [i for i in moving if i >= len(closed.consts) or is_traced(closed.consts[i])]
 
-    def derivative(reverse: bool, *leaves: Any) -> Any:
-        def function(*floats: Any) -> Any:
-            given = dict(zip(moving, floats, strict=True))
-            merged = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
-            split = len(closed.consts)
-            results = jax.core.eval_jaxpr(closed.jaxpr, merged[:split], *merged[split:])
-            return [r for r in results if jnp.issubdtype(jax.typeof(r).dtype, jnp.inexact)]
+    def evaluate(leaves: list[Any]) -> list[Any]:
+        split = len(closed.consts)
+        results = jax.core.eval_jaxpr(closed.jaxpr, leaves[:split], *leaves[split:])
+        return [r for r in results if jnp.issubdtype(jax.typeof(r).dtype, jnp.inexact)]
 
-        point = tuple(leaves[index] for index in moving)
+    def derivative(reverse: bool, *leaves: Any) -> Any:
+        function, point = of_some(evaluate, leaves, moving)
         if not reverse:
             return jax.jvp(function, point, point)
         results, pull_back = jax.vjp(function, *point)

@@ -32,7 +32,7 @@ from jfilt.kernels.gaussian import log_normal
 from jfilt.kernels.linalg import matmul
 
 Predict = Callable[[Any, Any], Any]
-_MOST_RESIDUAL = 100.0  # the square of a larger one would swamp the evidence in float32
+MOST_RESIDUAL = 100.0  # the square of a larger one would swamp the evidence in float32
 _ON_A_SCALAR = re.compile("unsized object|0-d array|0-dimensional|at least one dimensional")
 
 
@@ -105,7 +105,7 @@ def _unless_known(jacobian: Array, prior: Belief) -> Array:
 
 def _readings(row: laplace.Row, centre: Array, eta: Array, slopes: Array) -> tuple[Array, ...]:
     """Readings with unit noise, their Jacobian, and the row's log-density less theirs."""
-    both, residual = row.whitened(centre, jnp.column_stack([slopes, centre - eta]), _MOST_RESIDUAL)
+    both, residual = row.whitened(centre, jnp.column_stack([slopes, centre - eta]), MOST_RESIDUAL)
     theirs = jnp.where(row.usable, log_normal(residual, jnp.ones_like(residual)), 0)
     values = residual + both[:, -1]
     # NaN in y is missing, but NaN from the model is a failure.

@@ -11,7 +11,8 @@ from jfilt.core.arguments.inputs import (
     float_type,
 )
 from jfilt.core.arguments.options import as_key, as_size
-from jfilt.core.models.gaussian import GaussianModel, SampledGaussian, as_state_space
+from jfilt.core.models.gaussian import GaussianModel
+from jfilt.core.models.sampled import SampledGaussian, as_state_space
 from jfilt.core.models.state_space import StateSpaceModel, first_state, like_state, require
 from jfilt.kernels.control import select
 

@@ -12,6 +12,7 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree, as_numbers, as_params, same_structure, shapes
 from jfilt.core.arguments.options import check_callable
 from jfilt.core.models.value import Model
+from jfilt.kernels.kinds import is_float
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -80,10 +81,6 @@ def like_state(value: PyTree, x: PyTree, name: str) -> PyTree:
         return jnp.asarray(new, old.dtype)
 
     return jax.tree.map(convert, value, x)
-
-
-def is_float(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.floating))
 
 
 def first_state(model: StateSpaceModel, key: Array, inputs: Sequence[Any] = (None, 1.0, 1)) -> Any:

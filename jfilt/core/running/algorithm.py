@@ -102,6 +102,7 @@ class Outline(NamedTuple):
     has_outlook: bool = False
     as_data: Callable[[PyTree, str], PyTree] = as_data
     is_scalar: bool = False
+    variant: str = ""
 
     @classmethod
     def of(cls, parts: Parts) -> "Outline":
@@ -118,6 +119,7 @@ class Outline(NamedTuple):
             parts.outlook is not None,
             parts.as_data,
             parts.is_scalar,
+            parts.variant,
         )
 
 
@@ -133,11 +135,9 @@ class Engine:
 
     @property
     def name(self) -> str:
-        return (
-            "an Algorithm of your own"
-            if isinstance(self.value, _Own)
-            else self.value.factory.__name__
-        )
+        if isinstance(self.value, _Own):
+            return "an Algorithm of your own"
+        return self.value.factory.__name__ + self.outline.variant
 
     def option(self, name: str) -> Any:
         """What the method's factory was given."""

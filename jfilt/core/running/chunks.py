@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jfilt.core.arguments.inputs import PyTree, as_data, between, count_rows, is_traced, shapes
+from jfilt.core.arguments.inputs import PyTree, as_data, count_rows, is_traced, shapes
 from jfilt.core.arguments.precision import RoundingWatch
-from jfilt.kernels.loops import row_shapes
+from jfilt.kernels.kinds import is_key
+from jfilt.kernels.rows import between, joined, row_shapes
 
 Piece = tuple[PyTree, int]  # data, and its number of rows
 
@@ -72,15 +72,5 @@ def regrouped(
 
 
 def _own_copy(leaf: Any) -> Any:
-    stays = is_traced(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    stays = is_traced(leaf) or is_key(leaf)
     return leaf if stays else np.array(leaf)
-
-
-def joined(parts: list[PyTree]) -> PyTree:
-    """Pytrees end to end. Arrays on the host stay there."""
-
-    def join(*leaves: Any) -> Any:
-        on_host = all(isinstance(leaf, np.ndarray) for leaf in leaves)
-        return np.concatenate(leaves) if on_host else jnp.concatenate(leaves)
-
-    return parts[0] if len(parts) == 1 else jax.tree.map(join, *parts)

@@ -16,7 +16,7 @@ import numpy as np
 from jfilt.core.arguments.inputs import PyTree, default_float, is_running, is_traced
 from jfilt.core.arguments.programs import Signature, Traced, signature_of, trace_at
 from jfilt.core.arguments.values import Function, is_function
-from jfilt.kernels.loops import cpu_options
+from jfilt.kernels.one_kernel import cpu_options
 
 _MOST_KEPT = 32  # a program takes hundreds of memory maps, and Linux allows 65,530
 _Calls = list[tuple[int, Signature]]  # a function's place among the value's, and a signature

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import PyTree, slice_rows
+from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.programs import Traced
 from jfilt.core.running.parts import Parts
-from jfilt.kernels.loops import Count, room_for, with_row
+from jfilt.kernels.loops import Count
+from jfilt.kernels.rows import room_for, slice_rows, with_row
 
 
 class Plan(NamedTuple):

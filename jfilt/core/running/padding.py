@@ -7,12 +7,12 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfilt.core.arguments.inputs import PyTree, Shape, is_traced
 from jfilt.core.arguments.memory import bytes_of
-from jfilt.kernels.loops import row_shapes
+from jfilt.kernels.kinds import is_key
+from jfilt.kernels.rows import row_shapes
 
 MOST_STEPS, _ALIGNMENT = 10_000, 64
 _PIECE_BYTES = 2**21  # each piece has its room filled with zeros, however few its rows
@@ -33,7 +33,7 @@ def on_host(tree: PyTree) -> PyTree:
     """Arrays on a CPU as NumPy's views of them, which are cut and joined with no compiling."""
 
     def view(leaf: Any) -> Any:
-        if not isinstance(leaf, jax.Array) or is_traced(leaf) or _is_key(leaf):
+        if not isinstance(leaf, jax.Array) or is_traced(leaf) or is_key(leaf):
             return leaf
         (device, *others) = leaf.sharding.device_set
         return leaf if others or device != jax.local_devices(backend="cpu")[0] else np.asarray(leaf)
@@ -67,7 +67,3 @@ def aligned_zeros(shape: Shape, dtype: np.dtype) -> np.ndarray:
     room = np.zeros(size + _ALIGNMENT, np.uint8)
     start = -room.ctypes.data % _ALIGNMENT
     return room[start : start + size].view(dtype).reshape(shape)
-
-
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -9,15 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jfilt.core.arguments import inputs
-from jfilt.core.arguments.inputs import Batch, PyTree, count_rows, last_row, slice_rows
-from jfilt.kernels.loops import (
-    Count,
-    hurry,
-    row_shapes,
-    scan_recalling,
-    scan_rows,
-    unless_differentiated,
-)
+from jfilt.core.arguments.inputs import Batch, PyTree, count_rows
+from jfilt.kernels.loops import Count, hurry, scan_recalling, scan_rows, unless_differentiated
+from jfilt.kernels.rows import last_row, row_shapes, slice_rows
 
 Step = Callable[[Any, PyTree], Any]
 Sweep = Callable[[Any, PyTree, int | None, Count], Any]  # (state, rows, batch_size, count)
@@ -50,15 +44,6 @@ class TwoPasses(NamedTuple):
     backward: Callable[..., Any]
     is_plain: bool = False
     in_parallel: Callable[[Any, PyTree], PyTree] | None = None
-
-
-def no_passes(name: str) -> Callable[[Request], TwoPasses]:
-    """For a filter that cannot look back."""
-
-    def refuse(_: Request) -> TwoPasses:
-        raise TypeError(f"{name} has no smoother, so smooth and sample_paths cannot take it")
-
-    return refuse
 
 
 class Outlook(NamedTuple):
@@ -98,6 +83,7 @@ class Parts:
         in_parallel: `in_parallel(body, state, rows)` gives each state and result of a scan over
             all the rows by `body(state, row) -> (state, result)`, where `body` takes one `step`.
         as_data: Turns what a user hands in into arrays. It is a module's own function.
+        variant: Words that follow the method's name in a message.
         is_scalar: As in `Compiled`.
         is_small: Whether a step is a little plain arithmetic, with none of a user's code.
     """
@@ -117,6 +103,7 @@ class Parts:
     for_datum: Callable[[PyTree], Any] | None = None
     in_parallel: Callable[[Any, Any, PyTree], tuple[Any, PyTree]] | None = None
     as_data: Callable[[PyTree, str], PyTree] = inputs.as_data
+    variant: str = ""
     is_scalar: bool = False
     is_small: bool = False
     sweep_has_derivatives: bool = False

@@ -9,16 +9,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfilt.core.arguments.inputs import PyTree, between, is_running, is_traced
+from jfilt.core.arguments.inputs import PyTree, is_running, is_traced
 from jfilt.core.arguments.memory import bytes_of
 from jfilt.core.arguments.programs import Traced
 from jfilt.core.running import padding
 from jfilt.core.running.algorithm import Engine
-from jfilt.core.running.chunks import Piece, joined
+from jfilt.core.running.chunks import Piece
 from jfilt.core.running.loop import Plan, one_piece
 from jfilt.core.running.progress import progress_bar
 from jfilt.core.running.records import as_recorded
-from jfilt.kernels.loops import room_for
+from jfilt.kernels.rows import between, joined, room_for
 
 
 class Driver:

@@ -11,7 +11,6 @@ from jfilt.core.arguments.inputs import (
     PyTree,
     as_data,
     as_inputs,
-    between,
     cast_floats,
     count_rows,
     explaining_no_inputs,
@@ -24,6 +23,7 @@ from jfilt.core.running.parts import Parts, Request
 from jfilt.core.running.prediction import Estimate, Smoothed
 from jfilt.core.running.two_passes import forwards
 from jfilt.core.states.health import warn_if_unhealthy
+from jfilt.kernels.rows import between
 
 
 class Innovations(NamedTuple):
@@ -66,7 +66,10 @@ def smooth(algo: Algorithm, state: Any, data: PyTree, *, cov: bool = False) -> A
     """
     engine = engine_of(algo)
     if algo.smoother is None:
-        raise TypeError("algo must be a filter or a streaming solver, which have past frames")
+        raise TypeError(
+            f"algo must be a filter or a streaming solver that can look back, but {engine.name} "
+            "has no smoother"
+        )
     data = as_data(data, "data")
     if count_rows(data, "data") == 0:
         found = Estimate(state.estimate, state.std)
@@ -95,6 +98,8 @@ def sample_paths(key: Array, algo: Algorithm, state: Any, data: PyTree, num_path
     (10000, 2) 1.0 2.0
     """
     engine, key = _filter(algo, state, "sample_paths"), as_key(key, "key")
+    if algo.smoother is None:
+        raise TypeError(f"sample_paths draws backwards, and {engine.name} has no smoother")
     request, data = Request(num_paths=as_size(num_paths, "num_paths")), as_data(data, "data")
     warn_if_rounded(data, state, lambda row: algo.step(state, row))
     with explaining_no_inputs(data):

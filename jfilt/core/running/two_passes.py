@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jfilt.core.arguments.inputs import PyTree, appended, between, count_rows, is_running, last_row
+from jfilt.core.arguments.inputs import PyTree, count_rows, is_running
 from jfilt.core.arguments.memory import bytes_of
 from jfilt.core.running import padding
-from jfilt.core.running.chunks import cut, joined
+from jfilt.core.running.chunks import cut
 from jfilt.core.running.compiled import Compiled
 from jfilt.core.running.parts import Parts, Request
 from jfilt.kernels.loops import Count, scan_recalling, scan_rows
+from jfilt.kernels.rows import appended, between, joined, last_row
 
 
 def there_and_back(

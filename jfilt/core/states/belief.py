@@ -10,8 +10,8 @@ from jfilt.core.arguments.inputs import PyTree, as_jax
 from jfilt.core.states.state import State, flatten, per_member, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite, select
-from jfilt.kernels.folds import any_of
 from jfilt.kernels.gaussian import Gaussian
+from jfilt.kernels.reductions import any_of
 from jfilt.kernels.roots import tracked
 from jfilt.kernels.total import Total
 

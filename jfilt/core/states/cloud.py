@@ -10,7 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jfilt.core.arguments.inputs import PyTree, as_data, float_type, is_traced
-from jfilt.core.arguments.options import Scalar, as_scalar, as_size, check_choice
+from jfilt.core.arguments.options import (
+    Scalar,
+    as_fraction,
+    as_size,
+    check_choice,
+)
 from jfilt.core.states.state import State, flatten, per_member, state_class, unflattener
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite, select, when
@@ -162,9 +167,7 @@ class Resampler:
     def __init__(self, ess_threshold: Scalar, resampling: str) -> None:
         check_choice(resampling, "resampling", tuple(SCHEMES))
         self.scheme = SCHEMES[resampling]
-        self.threshold = as_scalar(
-            ess_threshold, "ess_threshold", lambda v: (v >= 0) & (v <= 1), "a fraction in [0, 1]"
-        )
+        self.threshold = as_fraction(ess_threshold, "ess_threshold")
 
     def is_due(self, ess: Array, count: int) -> Array:
         threshold = jnp.asarray(self.threshold, ess.dtype)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jfilt.core.arguments.inputs import PyTree, shapes
 
-_MOST_ROWS = 12
+_MOST_ROWS, _MOST_NAMES = 12, 8
 
 
 def as_vector(tree: PyTree) -> np.ndarray:
@@ -28,6 +28,13 @@ def entry_names(tree: PyTree, indices: Iterable[int]) -> list[str]:
         return f"{stem}{place or ''}" or "value"
 
     return [name(index) for index in indices]
+
+
+def marked_names(tree: PyTree, marks: PyTree) -> str:
+    """The names of the first few entries that are marked."""
+    entries = np.flatnonzero(as_vector(marks)).tolist()
+    more = ["..."] * (len(entries) > _MOST_NAMES)
+    return ", ".join(entry_names(tree, entries[:_MOST_NAMES]) + more)
 
 
 def _part(key: object) -> str:

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jfilt.kernels.kinds import as_bits, is_key
+
 _UNTOLD: list[type] = []
 
 
@@ -28,8 +30,7 @@ def tell_flax(load: bool = False) -> None:
 
 def _to_dict(state: Any) -> dict[str, Any]:
     return {
-        jax.tree_util.keystr(path): jax.random.key_data(leaf) if _is_key(leaf) else leaf
-        for path, leaf in jax.tree.leaves_with_path(state)
+        jax.tree_util.keystr(path): as_bits(leaf) for path, leaf in jax.tree.leaves_with_path(state)
     }
 
 
@@ -39,12 +40,8 @@ def _from_dict(like: Any, stored: dict[str, Any]) -> Any:
 
     def restore(path: Any, leaf: Any) -> Any:
         value = jnp.asarray(stored[jax.tree_util.keystr(path)])
-        if _is_key(leaf):
+        if is_key(leaf):
             return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))
         return value
 
     return jax.tree.map_with_path(restore, like)
-
-
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)

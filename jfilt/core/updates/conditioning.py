@@ -11,9 +11,9 @@ from jfilt.core.states.belief import Belief, Outcome
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels import gaussian, low_rank, roots
 from jfilt.kernels.cholesky import without_rounding
-from jfilt.kernels.folds import total
 from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI, Measurement, log_normal
 from jfilt.kernels.linalg import diagonal, epsilon, ldl, matmul, nonzero
+from jfilt.kernels.reductions import total
 
 
 def condition(

@@ -10,7 +10,12 @@ from jax import Array
 from jfilt.core.arguments.bounds import Bounds
 from jfilt.core.arguments.covariance import Covariance, draw
 from jfilt.core.arguments.inputs import PyTree, as_params
-from jfilt.core.arguments.options import Scalar, as_positive, as_scalar, check_callable
+from jfilt.core.arguments.options import (
+    Scalar,
+    as_fraction,
+    as_positive,
+    check_callable,
+)
 from jfilt.core.states.state import flatten, unflattener
 from jfilt.kernels.keys import map_with_keys
 from jfilt.kernels.linalg import epsilon, nonzero, safe_sqrt
@@ -34,9 +39,7 @@ class Jitter:
         truncate: bool = False,
     ) -> None:
         self.variance = variance if callable(variance) else Covariance(variance, "jitter_var")
-        self.probability = as_scalar(
-            probability, "jitter_prob", lambda v: (v >= 0) & (v <= 1), "in [0, 1]"
-        )
+        self.probability = as_fraction(probability, "jitter_prob")
         self.df = None if df is None else as_positive(df, "jitter_df")
         self.bounds = None if bounds is None else Bounds(bounds)
         self.truncate = truncate

@@ -14,9 +14,9 @@ from jfilt.core.updates.conditioning import condition, may_be_exact
 from jfilt.kernels import joint, roots
 from jfilt.kernels.control import select
 from jfilt.kernels.derivatives import contained
-from jfilt.kernels.folds import any_of
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import matmul
+from jfilt.kernels.reductions import any_of
 from jfilt.kernels.unscented import (
     ROUNDINGS,
     Unscented,
@@ -43,9 +43,9 @@ class SigmaPoints:
                 f"variances can come out negative; got {self.kappa}"
             )
         spread = alpha * (size + self.kappa) ** 0.5
-        return jnp.where(valid, spread, jnp.nan) if is_traced(
-            valid
-        ) else spread, self.beta - alpha**2
+        if is_traced(valid):
+            spread = jnp.where(valid, spread, jnp.nan)
+        return spread, self.beta - alpha**2
 
     def transform(
         self,

@@ -10,7 +10,7 @@ from jax.scipy.special import erfc
 
 from jfilt.core.arguments.options import Scalar, as_scalar
 from jfilt.filters.gaussian.state import Rejections
-from jfilt.kernels.folds import total
+from jfilt.kernels.reductions import total
 
 PATIENCE = 10  # data dropped in a row, after which the fault is taken to be the filter's
 

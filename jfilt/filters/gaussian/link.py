@@ -15,8 +15,8 @@ from jfilt.filters.gaussian.recursion import Recursion
 from jfilt.kernels import joint, roots
 from jfilt.kernels.cholesky import without_rounding
 from jfilt.kernels.control import when
-from jfilt.kernels.folds import any_of
 from jfilt.kernels.linalg import diagonal, epsilon, outer, safe_sqrt, small_apply, small_matmul
+from jfilt.kernels.reductions import any_of
 
 _HARMLESS = 30.0  # times that whitening may magnify the numbers that it is given
 
@@ -51,10 +51,8 @@ class Link(NamedTuple):
         if forecast.lift is not None:
             loading = small_matmul(forecast.lift, loading)
             root = roots.transformed(root, forecast.lift)
-        gain, is_standard = (
-            small_matmul(loading, whitening),
-            (found.stds != 0) & ~jnp.asarray(spent),
-        )
+        gain = small_matmul(loading, whitening)
+        is_standard = (found.stds != 0) & ~jnp.asarray(spent)
         reach = small_apply(jnp.abs(whitening), _stds(noise.cov))
         return cls(loading, whitening, gain, root, roots.cov_of(root), wide, is_standard, reach)
 

@@ -22,8 +22,8 @@ from jfilt.filters.gaussian.smoother import Frame, backward_passes
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import Gaussian
 from jfilt.kernels.linalg import small_apply, small_matmul
-from jfilt.kernels.loops import row_at, row_shapes
 from jfilt.kernels.parallel_scan import Belief, prefixes, scan_in_parallel
+from jfilt.kernels.rows import row_at, row_shapes
 from jfilt.kernels.spans import Span
 from jfilt.kernels.total import Total
 

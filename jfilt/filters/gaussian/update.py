@@ -11,10 +11,10 @@ from jfilt.core.updates.conditioning import log_volume
 from jfilt.filters.gaussian.linearised import Forecast, Reading
 from jfilt.kernels import roots
 from jfilt.kernels.diffuse import Settled
-from jfilt.kernels.folds import all_of, any_of, total
 from jfilt.kernels.gaussian import Gaussian, contradicts
 from jfilt.kernels.joint import Conditional
 from jfilt.kernels.linalg import diagonal, small_apply
+from jfilt.kernels.reductions import all_of, any_of, total
 
 
 class Update(NamedTuple):

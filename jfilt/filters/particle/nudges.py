@@ -11,8 +11,8 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.options import Scalar, as_nonnegative, as_size
 from jfilt.core.arguments.values import function_factory
-from jfilt.core.models.state_space import is_float
 from jfilt.core.states.state import flatten, unflattener
+from jfilt.kernels.kinds import is_float
 
 _SHORTENINGS = 0.5 ** np.arange(6)
 

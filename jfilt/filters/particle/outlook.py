@@ -9,7 +9,8 @@ from jax import Array
 
 from jfilt.core.arguments.covariance import variances
 from jfilt.core.arguments.inputs import PyTree
-from jfilt.core.models.gaussian import FlatModel, SampledGaussian
+from jfilt.core.models.gaussian import FlatModel
+from jfilt.core.models.sampled import SampledGaussian
 from jfilt.core.models.state_space import StateSpaceModel, require
 from jfilt.core.running.parts import Outlook, Request
 from jfilt.core.running.prediction import Estimate, Smoothed

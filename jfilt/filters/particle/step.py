@@ -21,7 +21,8 @@ from jfilt.core.arguments.inputs import (
 from jfilt.core.arguments.memory import check_state_fits
 from jfilt.core.arguments.options import as_key, scalar_valued
 from jfilt.core.arguments.vetting import vetted
-from jfilt.core.models.gaussian import GaussianModel, as_state_space
+from jfilt.core.models.gaussian import GaussianModel
+from jfilt.core.models.sampled import as_state_space
 from jfilt.core.models.state_space import StateSpaceModel, first_state, like_state
 from jfilt.core.running.algorithm import Algorithm, assemble
 from jfilt.core.running.compiled import compiled
@@ -147,9 +148,8 @@ def _in_place(
     """The particles weighted where they stand, for a first datum that has no transition."""
     factors = jnp.where(observed, cloud.log_likelihoods(state.particles, y, u), 0)
     move = Move(state.particles, factors, None if like.evidence_factors is None else factors)
-    return Parents(
-        state.particles, state.log_weights, jnp.arange(cloud.count, dtype=jnp.int32)
-    ), move
+    themselves = jnp.arange(cloud.count, dtype=jnp.int32)
+    return Parents(state.particles, state.log_weights, themselves), move
 
 
 def _move(

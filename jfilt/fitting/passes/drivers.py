@@ -22,7 +22,7 @@ from jfilt.fitting.passes.result import Fit
 from jfilt.fitting.passes.search import Plan, Round
 from jfilt.fitting.passes.source import Block, Source
 from jfilt.kernels.derivatives import opened, with_derivatives_of
-from jfilt.kernels.loops import as_one_kernel, in_turn
+from jfilt.kernels.one_kernel import as_one_kernel, in_turn
 
 Outcome = tuple[Fit, Array]  # and the `Ending`'s trouble
 

@@ -16,10 +16,10 @@ from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.readings import Sums, read
 from jfilt.fitting.passes.result import Fit, packed
 from jfilt.fitting.passes.source import Block
-from jfilt.kernels.folds import any_of, total
+from jfilt.kernels.curvature import invert
 from jfilt.kernels.implicit import as_minimum
-from jfilt.kernels.levenberg_marquardt import invert
 from jfilt.kernels.linalg import matmul, nonzero, small_apply
+from jfilt.kernels.reductions import any_of, total
 
 _RUNAWAY = 0.1  # a step in a logit or a log-rate that, at convergence, shows an endless descent
 NO_ENTRIES = -1

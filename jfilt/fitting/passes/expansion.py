@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import slice_rows
 from jfilt.core.running.devices import Devices
 from jfilt.fitting.observations import Data
 from jfilt.fitting.passes.problem import Problem
@@ -16,6 +15,7 @@ from jfilt.fitting.passes.readings import Place, Sums, read
 from jfilt.fitting.passes.source import Block
 from jfilt.kernels.cholesky import factor
 from jfilt.kernels.linalg import diagonal, matmul, small_matmul, triangular_root
+from jfilt.kernels.rows import slice_rows
 from jfilt.kernels.total import Total
 
 C = TypeVar("C")

@@ -16,7 +16,6 @@ from jfilt.fitting.freedom import effective_parameters
 from jfilt.fitting.passes.expansion import NO_ROW, Expansion
 from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.readings import Place, Sums
-from jfilt.kernels.folds import total
 from jfilt.kernels.levenberg_marquardt import Local, Region
 from jfilt.kernels.linalg import (
     convex_root,
@@ -26,6 +25,7 @@ from jfilt.kernels.linalg import (
     safe_sqrt,
     triangular_root,
 )
+from jfilt.kernels.reductions import total
 
 
 class Visit(NamedTuple):

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jfilt.core.arguments.bounds import Bounds
-from jfilt.core.arguments.covariance import Covariance, variances
+from jfilt.core.arguments.covariance import variances
 from jfilt.core.arguments.inputs import (
     PyTree,
     Shape,
@@ -24,7 +23,7 @@ from jfilt.core.arguments.inputs import (
 )
 from jfilt.core.models.likelihoods import Likelihood
 from jfilt.core.states.state import flatten, unflattener
-from jfilt.fitting.constraints import as_marks, check_within
+from jfilt.fitting.constraints import as_marks, as_prior, check_within
 from jfilt.kernels.linalg import nonzero, psd_root
 
 _FEW = 6  # parameters
@@ -136,7 +135,7 @@ def constraints(
     sides = limits.over(like)
     if prior_cov is None:
         return None, _box(start, sides, held)
-    cov, vague = _as_prior(prior_cov, like)
+    cov, vague = as_prior(prior_cov, "prior_cov", like)
     has_basis = cov.ndim == 2 and bounds is None and fixed is None
     prior, frozen = _prior(cov, vague, has_basis)
     if not is_traced(prior) and not np.isfinite(prior.weights).all():
@@ -150,18 +149,6 @@ def constraints(
 def _box(start: Array, sides: tuple[Array, Array], held: Any) -> tuple[Array, Array]:
     xp: Any = jnp if is_traced((start, sides, held)) else np
     return xp.where(held, start, sides[0]), xp.where(held, start, sides[1])
-
-
-def _as_prior(prior_cov: PyTree, like: PyTree) -> tuple[Array, Array]:
-    """The covariance with 1 for each infinite variance, and where those are."""
-    given = as_numbers(prior_cov, "prior_cov")
-    xp: Any = jnp if is_traced(given) else np
-
-    def over(change: Callable[[Any], Any]) -> Array:
-        return Covariance(jax.tree.map(change, given), "prior_cov").over(like)
-
-    cov = over(lambda a: xp.where(a == np.inf, 1, a))
-    return cov, over(lambda a: xp.where(a == np.inf, 1.0, 0.0))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -20,12 +20,12 @@ from jax import Array
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.health import describe, describe_failed_fits
 from jfilt.core.states.partial_belief import PartialBelief
-from jfilt.core.states.printing import as_vector, entry_names, table
+from jfilt.core.states.printing import as_vector, entry_names, marked_names, table
 from jfilt.core.states.serialization import add_state_type
 from jfilt.core.states.status import Status
 
 T = TypeVar("T", bound="Fit")
-_MOST_ROWS, _MOST_NAMES = 50, 8
+_MOST_ROWS = 50
 
 
 def _pytree(cls: type[T]) -> type[T]:
@@ -154,10 +154,8 @@ class Fit(PartialBelief):
 
     def _table(self) -> str:
         lines = [table({"estimate": self.estimate, "std": self.std}, _MOST_ROWS)]
-        if np.any(self.on_bound):
-            lines.append(
-                f"On a bound, and held there for the error bars: {_names(self, 'on_bound')}"
-            )
+        if names := marked_names(self.mean, self.on_bound):
+            lines.append(f"On a bound, and held there for the error bars: {names}")
         return "\n".join([*lines, describe(self)] if self.status else lines)
 
 
@@ -190,12 +188,6 @@ def _describe(fit: Fit) -> str:
     return " ".join(f"{bit.name}: {_advice(fit, bit)}" for bit in Status(int(fit.status)))
 
 
-def _names(fit: Fit, marks: str) -> str:
-    entries = np.flatnonzero(getattr(fit, marks)).tolist()
-    more = ["..."] * (len(entries) > _MOST_NAMES)
-    return ", ".join(entry_names(fit.mean, entries[:_MOST_NAMES]) + more)
-
-
 def _advice(fit: Fit, bit: Status) -> str:
     if bit == Status.NONFINITE:
         return (
@@ -208,12 +200,13 @@ def _advice(fit: Fit, bit: Status) -> str:
             f"after {fit.passes} passes, {furthest} was the furthest from settling. Start nearer "
             "the answer, raise max_passes, or use float64."
         )
+    names = marked_names(fit.mean, fit.undetermined)
     if np.isinf(as_vector(fit.noise_var)).any():
         return (
             "no rows are left over to estimate noise_var from, so there are no error bars for "
-            f"{_names(fit, 'undetermined')}. Give noise_var, or more data."
+            f"{names}. Give noise_var, or more data."
         )
     return (
-        f"the data do not determine {_names(fit, 'undetermined')} at this precision. Drop a "
+        f"the data do not determine {names} at this precision. Drop a "
         "parameter that is redundant, give prior_cov, start elsewhere, or use float64."
     )

@@ -16,9 +16,9 @@ from jfilt.fitting.passes.problem import Problem
 from jfilt.fitting.passes.readings import Place
 from jfilt.kernels import levenberg_marquardt
 from jfilt.kernels.control import select
-from jfilt.kernels.folds import all_of, any_of, total
 from jfilt.kernels.levenberg_marquardt import Search
 from jfilt.kernels.linalg import epsilon, nonzero
+from jfilt.kernels.reductions import all_of, any_of, total
 
 _MOST_IDLE = 3  # passes that come no nearer, once rounding hides what is left
 _NUDGE = 0.1  # of each parameter

@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfilt.core.arguments.inputs import (
@@ -21,6 +20,7 @@ from jfilt.core.arguments.inputs import (
 from jfilt.core.running.chunks import Piece, checked, cut, regrouped
 from jfilt.core.running.padding import aligned_zeros
 from jfilt.fitting.observations import Data, as_arrays
+from jfilt.kernels.kinds import is_key
 
 _BLOCK_ENTRIES = 2**19  # of a block's Jacobian, few enough to stay in cache
 _LONGEST_BLOCK = 8192
@@ -78,7 +78,7 @@ def repeated_to(data: Data, multiple: int) -> Data:
 def _is_at_hand(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray):
         return True
-    return leaf.is_fully_addressable and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return leaf.is_fully_addressable and not is_key(leaf)
 
 
 def check_rereadable(data: Any) -> None:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.arguments.inputs import PyTree, between
+from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.models.likelihoods import StudentT
 from jfilt.fitting.freedom import effective_parameters
 from jfilt.fitting.summary.residuals import Model, student_scale
@@ -22,6 +22,7 @@ from jfilt.fitting.summary.state import (
 from jfilt.kernels.control import select_rows
 from jfilt.kernels.levenberg_marquardt import Local
 from jfilt.kernels.linalg import epsilon, matmul, triangular_root
+from jfilt.kernels.rows import between, joined
 
 
 class Terms(NamedTuple):
@@ -67,7 +68,7 @@ class Cost(NamedTuple):
     @classmethod
     def of(cls, model: Model, state: OnlineFitState, forgetting: Array) -> "Cost":
         block, anchors, rate = state.block, state.summary.anchors.rows, jnp.log(forgetting) / 2
-        xs, ys = joined((anchors.x, anchors.y), (block.x, block.y))
+        xs, ys = joined([(anchors.x, anchors.y), (block.x, block.y)])
         places = jnp.arange(len(ys), dtype=rate.dtype) - len(anchors.y)
         filled = block.filled.astype(rate.dtype)
         weights = jnp.where(places < 0, 0, jnp.exp(rate * jnp.maximum(filled - 1 - places, 0)))
@@ -95,11 +96,13 @@ class Cost(NamedTuple):
         rows = Rows(self.xs, self.ys, eta, jnp.full(self.length, scale_var))
         if model.likelihood is not None:  # the anchors stay as they were summarised
             then, count = summary.anchors.rows, len(summary.slopes)
-            centre, scales = joined(then[2:], between(rows[2:], count))
+            centre, scales = joined([then[2:], between(rows[2:], count)])
             rows = rows._replace(centre=centre, scale_var=scales)
         entries = model.residual_tangents(eta, slopes, *rows[1:])
         features = _features(summary, entries[self.anchor_places], point)
-        tangents = joined(self.fading * matmul(summary.root, features), weights[:, None] * entries)
+        tangents = jnp.vstack(
+            [self.fading * matmul(summary.root, features), weights[:, None] * entries]
+        )
         sizes = model.sizes(eta, self.ys, scale_var).ravel()
         sizes += matmul(jnp.abs(entries[:, :-1]), jnp.abs(point))
         excess = jax.vmap(model.excess)(
@@ -187,10 +190,6 @@ def _features(summary: Summary, anchors: Array, point: Array) -> Array:
 def row_sums(matrix: Array) -> Array:
     """On a CPU, a product is many times faster than a sum along a short axis."""
     return matmul(matrix, jnp.ones(matrix.shape[1], matrix.dtype))
-
-
-def joined(*parts: PyTree) -> PyTree:
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
 def usable_inputs(xs: PyTree, ys: Array) -> PyTree:

@@ -91,10 +91,8 @@ def _samples(
 def _interpolate(cost: Cost, terms: Terms, samples: Array) -> tuple[Array, Array]:
     """Which entries are the new anchors, and the mix (K, entries) that gives each remainder."""
     model, summary, eps = cost.model, cost.summary, epsilon(samples)
-    moves, (slopes, values) = (
-        samples - terms.point[None, :],
-        jnp.split(terms.entries.T, [len(terms.point)]),
-    )
+    moves = samples - terms.point[None, :]
+    slopes, values = jnp.split(terms.entries.T, [len(terms.point)])
 
     def residuals(point: Array) -> Array:
         eta = model.predictions(point, terms.rows.x, cost.length)

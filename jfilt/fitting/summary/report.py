@@ -11,8 +11,8 @@ from jfilt.fitting.summary import probes
 from jfilt.fitting.summary.cost import Cost, Terms
 from jfilt.fitting.summary.search import Found
 from jfilt.fitting.summary.state import OnlineFitState, least_variance
+from jfilt.kernels.curvature import Inverse, invert
 from jfilt.kernels.implicit import as_minimum, constant
-from jfilt.kernels.levenberg_marquardt import Inverse, invert
 from jfilt.kernels.linalg import epsilon, matmul, nonzero, triangular_root
 
 _MOST_ERROR = 0.3  # in standard errors

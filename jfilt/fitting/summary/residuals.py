@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jfilt.core.arguments.covariance import variances
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.models.likelihoods import Bernoulli, Categorical, Likelihood, Poisson, StudentT
+from jfilt.core.models.regression import MOST_RESIDUAL
 from jfilt.core.updates.conditioning import observed_block
 from jfilt.fitting.slopes import mended
 from jfilt.kernels.derivatives import linearize
+from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import epsilon, matmul, nonzero
-
-_MOST_RESIDUAL = 100.0  # the square of a larger one would swamp the others in float32
-_LOG_TWO_PI = 1.8378770664093453
 
 
 class Model(NamedTuple):
@@ -57,7 +57,7 @@ class Model(NamedTuple):
         if self.likelihood is None:
             return self._whitened(eta - y, observed)
         slope, weight = self.likelihood.derivatives(centre, y, scale_var * self.noise)
-        weight = jnp.maximum(weight, (slope / _MOST_RESIDUAL) ** 2)
+        weight = jnp.maximum(weight, (slope / MOST_RESIDUAL) ** 2)
         root = jnp.sqrt(jnp.maximum(weight, jnp.finfo(y.dtype).tiny ** 0.5))
         return jnp.where(observed, root * _bent(self.likelihood, eta, centre) - slope / root, 0)
 
@@ -81,7 +81,7 @@ class Model(NamedTuple):
         if self.likelihood is None:
             cov = observed_block(self.noise, observed)
             pivots = cov if cov.ndim == 1 else jnp.diag(jnp.linalg.cholesky(cov)) ** 2
-            return jnp.sum(jnp.where(observed, jnp.log(pivots) + _LOG_TWO_PI, 0)) / 2
+            return jnp.sum(jnp.where(observed, jnp.log(pivots) / 2 + LOG_ROOT_TWO_PI, 0))
         eta, y = jnp.where(observed, eta, 0), jnp.where(observed, y, 0)
         densities = self.likelihood.log_densities(eta, y, scale_var * self.noise)
         return -jnp.sum(jnp.where(observed, densities, 0) + residual**2 / 2)
@@ -90,8 +90,8 @@ class Model(NamedTuple):
         """The predictions of n rows in the units of their residuals, to judge rounding by."""
         if self.likelihood is not None and not self.likelihood.has_scale:
             return jnp.where(jnp.isnan(y), 0, jnp.sqrt(1 + y) * (1 + jnp.abs(eta)))
-        variances = self.noise if self.noise.ndim == 1 else jnp.diag(self.noise)
-        return jnp.where(jnp.isnan(y), 0, jnp.abs(eta) / jnp.sqrt(scale_var * variances)[None, :])
+        stds = jnp.sqrt(scale_var * variances(self.noise))
+        return jnp.where(jnp.isnan(y), 0, jnp.abs(eta) / stds[None, :])
 
     def _whitened(self, error: Array, observed: Array) -> Array:
         if self.noise.ndim == 1:

@@ -1,17 +1,15 @@
 """The state before any row."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jfilt.core.arguments.covariance import Covariance, variances
-from jfilt.core.arguments.inputs import PyTree, as_numbers, is_traced
+from jfilt.core.arguments.covariance import variances
+from jfilt.core.arguments.inputs import PyTree, is_traced
 from jfilt.core.arguments.memory import bytes_of, check_fits
 from jfilt.core.states.state import flatten
-from jfilt.fitting.constraints import as_marks
+from jfilt.fitting.constraints import as_marks, as_prior
 from jfilt.fitting.summary.state import (
     Block,
     Entries,
@@ -25,17 +23,6 @@ from jfilt.fitting.summary.state import (
 from jfilt.kernels.linalg import safe_sqrt
 
 _PROBES = 128
-
-
-def checked_cov(mean: PyTree, cov: PyTree) -> Array | None:
-    """`Covariance.over`, with an infinite variance allowed."""
-    if cov is None:
-        return None
-    cov = as_numbers(cov, "cov")
-    xp: Any = jnp if is_traced(cov) else np
-    finite = Covariance(jax.tree.map(lambda a: xp.where(a == np.inf, 1, a), cov), "cov").over(mean)
-    is_open = Covariance(jax.tree.map(lambda a: xp.where(a == np.inf, 1, 0), cov), "cov").over(mean)
-    return jnp.where(is_open > 0, jnp.inf, finite)
 
 
 def _prior(mean: Array, cov: Array | None, fixed: Array) -> tuple[Prior, Array]:
@@ -53,7 +40,10 @@ def _prior(mean: Array, cov: Array | None, fixed: Array) -> tuple[Prior, Array]:
 
 
 @jax.jit
-def _before_data(mean: PyTree, cov: Array | None, fixed: Array) -> tuple[Prior, Array, Array]:
+def _before_data(
+    mean: PyTree, given: tuple[Array, Array] | None, fixed: Array
+) -> tuple[Prior, Array, Array]:
+    cov = None if given is None else jnp.where(given[1] > 0, jnp.inf, given[0])
     prior, root = _prior(flatten(mean), cov, fixed)
     return prior, root, jnp.diag(jnp.isinf(prior.std).astype(root.dtype))
 
@@ -72,7 +62,8 @@ def empty_state(
     check_fits(rows_kept * bytes_of(row), f"{rows_kept:,} rows", "Lower block_size.")
     check_fits(anchors**2 * row[1].dtype.itemsize * 8, "the summary", "Lower num_anchors.")
     marks = as_marks(jax.tree.map(lambda _: False, mean) if fixed is None else fixed, mean)
-    prior, root, open_axes = _before_data(mean, checked_cov(mean, cov), marks)
+    given = None if cov is None else as_prior(cov, "cov", mean)
+    prior, root, open_axes = _before_data(mean, given, marks)
     if not is_traced(root) and not np.isfinite(root).all():
         raise ValueError(
             f"cov must be positive definite but for rows of zeros, which freeze; got {cov}"

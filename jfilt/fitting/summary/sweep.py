@@ -31,7 +31,6 @@ class _Progress(NamedTuple):
 def sweep(
     model: Model,
     forgetting: Array,
-    box: tuple[Array, Array],
     state: OnlineFitState,
     rows: tuple[PyTree, Array],
     count: Array | int,
@@ -41,7 +40,7 @@ def sweep(
     Blocks end at fixed places in the stream, and the report depends on nothing but the summary
     and the block, so it does not matter how the stream is cut.
     """
-    size = len(state.block.y)
+    size, box = len(state.block.y), model.box
 
     def one_round(now: _Progress) -> _Progress:
         more = jnp.minimum(size - now.state.block.filled, count - now.taken)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jfilt.core.arguments.covariance import Covariance, spread_of, variances
 from jfilt.core.arguments.inputs import PyTree, is_traced
-from jfilt.core.arguments.options import Scalar, as_scalar
+from jfilt.core.arguments.options import Scalar, as_forgetting
 from jfilt.core.states.belief import Belief
 from jfilt.kernels import gaussian, joint, low_rank, roots
 from jfilt.kernels.control import when
@@ -21,9 +21,7 @@ class Drift:
 
     def __init__(self, process_var: PyTree, forgetting: Scalar = 1.0) -> None:
         self.process = Covariance(process_var, "process_var")
-        self.forgetting = as_scalar(
-            forgetting, "forgetting", lambda v: (v > 0) & (v <= 1), "in (0, 1]"
-        )
+        self.forgetting = as_forgetting(forgetting)
         self.forgets = is_traced(self.forgetting) or bool(self.forgetting != 1)
         self.active = self.forgets or not self.process.is_zero
 

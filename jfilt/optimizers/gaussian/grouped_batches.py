@@ -10,12 +10,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import Batch, PyTree, count_rows, slice_rows
+from jfilt.core.arguments.inputs import Batch, PyTree, count_rows
 from jfilt.core.models.regression import Regression
 from jfilt.core.running.parts import Step, step_through
 from jfilt.kernels.control import anywhere, select
 from jfilt.kernels.gaussian import is_block
 from jfilt.kernels.loops import Count
+from jfilt.kernels.rows import slice_rows
 from jfilt.optimizers.gaussian.states import RegressionState
 
 _GROUP_READINGS = 2048

@@ -1,18 +1,12 @@
 """Liu and West's move, which renews a cloud and keeps its mean and covariance."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.arguments.options import Scalar, as_scalar
+from jfilt.core.arguments.options import Scalar
 from jfilt.kernels.keys import fused_key
 from jfilt.kernels.linalg import matmul, safe_sqrt, sample_root
-
-
-def as_shrinkage(value: Any) -> Scalar:
-    return as_scalar(value, "shrinkage", lambda v: (v >= 0) & (v <= 1), "in [0, 1]")
 
 
 def scatter(key: Array, spread: Array) -> Array:

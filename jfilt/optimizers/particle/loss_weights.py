@@ -6,19 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jfilt.core.arguments.inputs import (
-    Batch,
-    PyTree,
-    as_rows,
-    between,
-    count_rows,
-    is_observed,
-    split_pair,
-)
+from jfilt.core.arguments.inputs import Batch, PyTree, as_rows, count_rows, is_observed, split_pair
 from jfilt.core.arguments.options import Scalar, as_size
 from jfilt.core.models.loss import Loss, with_stand_ins
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.control import all_finite
+from jfilt.kernels.rows import between
 
 _LOSSES_AT_ONCE = 2**22
 

@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 
 from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.arguments.memory import check_fits
+from jfilt.kernels.kinds import is_float
 
 
 class Backlog(NamedTuple):
@@ -49,10 +50,7 @@ class Backlog(NamedTuple):
     def _places(self, leaves: list[Array]) -> list[tuple[int, slice]]:
         ends, places = [0, 0], []
         for leaf in leaves:
-            kind, size = (
-                int(not jnp.issubdtype(leaf.dtype, jnp.floating)),
-                math.prod(leaf.shape[1:]),
-            )
+            kind, size = int(not is_float(leaf)), math.prod(leaf.shape[1:])
             places.append((kind, slice(ends[kind], ends[kind] + size)))
             ends[kind] += size
         if max(ends) > self.floats.shape[1]:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jfilt.core.arguments.bounds import Bounds
-from jfilt.core.arguments.inputs import PyTree, appended, between, cast_floats, single
+from jfilt.core.arguments.inputs import PyTree, cast_floats, single
 from jfilt.core.arguments.options import as_size, check_choice, scalar_valued
 from jfilt.core.arguments.values import Function
 from jfilt.core.running.algorithm import Algorithm, assemble
@@ -23,6 +23,7 @@ from jfilt.kernels.barrier import Box
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.linalg import safe_sqrt
 from jfilt.kernels.loops import Count
+from jfilt.kernels.rows import appended, between
 from jfilt.kernels.total import Total
 from jfilt.streaming.gaussian.backlog import Backlog
 from jfilt.streaming.gaussian.window_cost import Chain, Prior

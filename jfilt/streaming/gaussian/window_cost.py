@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jfilt.core.arguments.inputs import PyTree, between
+from jfilt.core.arguments.inputs import PyTree
 from jfilt.core.states.status import Status, status_if
 from jfilt.kernels.barrier import Box
 from jfilt.kernels.chain_newton import Model, minimize
 from jfilt.kernels.control import all_finite, select
 from jfilt.kernels.gaussian import LOG_ROOT_TWO_PI
 from jfilt.kernels.linalg import convex_root, matmul
+from jfilt.kernels.rows import between
 from jfilt.kernels.tridiagonal import Link
 
 

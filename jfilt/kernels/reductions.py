@@ -13,21 +13,21 @@ from jax import Array, lax
 _LONGEST = 24
 
 
-def _fold(pair: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:
-    def fold(array: Array, axis: int | None = None) -> Array:
+def _reduction(pair: Callable[..., Array], whole: Callable[..., Array]) -> Callable[..., Array]:
+    def reduce(array: Array, axis: int | None = None) -> Array:
         if array.size > 1000:
             return whole(array, axis)
         if axis is None:
-            return fold(fold(array, 0)) if array.ndim else array
+            return reduce(reduce(array, 0)) if array.ndim else array
         if not 0 < array.shape[axis] <= _LONGEST:
             return whole(array, axis)
         parts = lax.split(array, [1] * array.shape[axis], axis)
         return lax.squeeze(functools.reduce(pair, parts), [axis])
 
-    return fold
+    return reduce
 
 
-total = _fold(lax.add, jnp.sum)
-largest = _fold(lax.max, jnp.max)
-any_of = _fold(lax.bitwise_or, jnp.any)
-all_of = _fold(lax.bitwise_and, jnp.all)
+total = _reduction(lax.add, jnp.sum)
+largest = _reduction(lax.max, jnp.max)
+any_of = _reduction(lax.bitwise_or, jnp.any)
+all_of = _reduction(lax.bitwise_and, jnp.all)
