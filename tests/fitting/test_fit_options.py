@@ -14,7 +14,7 @@ from scipy import optimize, stats
 
 import jfilt
 from tests import checkpoints
-from tests.helpers import close
+from tests.helpers import close, compilations
 
 slow = pytest.mark.slow
 RNG = np.random.default_rng(0)
@@ -39,19 +39,7 @@ def curve_fit(model=numpy_decay, start=START, ys=YS, **options):
     return optimize.curve_fit(model, TS, ys, start, xtol=1e-14, ftol=1e-14, **options)
 
 
-@pytest.fixture
-def compilations():
-    events = []
-
-    def note(event, *_, **__):
-        events.extend([event] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(note)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(note)
-
-
-def test_nothing_is_stale_and_new_numbers_or_lengths_do_not_compile(compilations, monkeypatch):
+def test_nothing_is_stale_and_new_numbers_or_lengths_do_not_compile(monkeypatch):
     table = np.ones(())
 
     def gain():
@@ -63,16 +51,18 @@ def test_nothing_is_stale_and_new_numbers_or_lengths_do_not_compile(compilations
         lambda p, t: SETTINGS.gain * decay(p, t),
         lambda p, t: float(table) * decay(p, t),
     ]
-    before = [np.asarray(jfilt.fit(model, START, (TS, YS)).estimate) for model in models]
-    assert compilations
-    compilations.clear()
+    with compilations() as made:
+        before = [np.asarray(jfilt.fit(model, START, (TS, YS)).estimate) for model in models]
+    assert made
     monkeypatch.setitem(globals(), "GAIN", 2.0)
     monkeypatch.setattr(SETTINGS, "gain", 2.0)
     table[...] = 2
-    for model, old in zip(models, before, strict=True):
-        longer = np.tile(TS, 20), np.tile(YS, 20)
-        close(jfilt.fit(model, START, longer).estimate, old / [2, 1, 2], 1e-3)
-    assert not compilations
+    longer = np.tile(TS, 20), np.tile(YS, 20)
+    with compilations() as made:
+        after = [np.asarray(jfilt.fit(model, START, longer).estimate) for model in models]
+    assert not made
+    for new, old in zip(after, before, strict=True):
+        close(new, old / [2, 1, 2], 1e-3)
 
 
 @slow

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jfilt
-from tests.helpers import close, replicate, within_errors
+from tests.helpers import close, compilations, replicate, within_errors
 from tests.inference import reference
 from tests.inference.reference import LENGTH, YS
 
@@ -123,3 +123,20 @@ def test_jitter_is_a_truncated_normal():
     assert 0 < start.particles.min() < 0.01
     moved = algo.step(start.replace(particles=jnp.full(5000, 0.5)), 0.0).particles
     assert stats.kstest(moved, stats.truncnorm(-0.5, 1.5, 0.5).cdf).pvalue > 1e-3
+
+
+@pytest.mark.slow
+def test_a_new_nested_filter_of_the_same_model_compiles_nothing():
+    def new():
+        return jfilt.nested_filter(
+            lambda pull: jfilt.bootstrap_filter(reference.model(pull), num_particles=8),
+            num_particles=4,
+            jitter_var=1e-4,
+        )
+
+    start = new().init(KEY, jax.random.uniform)
+    first = new().step(start, 1.0)
+    with compilations() as made:
+        second = new().step(start, 1.0)
+    assert made == []
+    assert second.estimate == first.estimate

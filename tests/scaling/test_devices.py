@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jfilt
 from examples import two_processes
-from tests.helpers import close, linear_data, rows, squared_error
+from tests.helpers import close, compilations, linear_data, rows, squared_error
 from tests.inference import reference
 
 KEY, DATA = jax.random.key(0), linear_data(101, 2)
@@ -105,6 +105,18 @@ def test_fit(mesh):
         jfilt.fit(
             predict, np.zeros(2), (DATA[0], np.where(np.arange(101) < 70, 0, np.inf)), mesh=mesh
         )
+
+
+@pytest.mark.slow
+def test_a_second_fit_on_a_mesh_compiles_nothing(mesh):
+    def fitted(gain):
+        return jfilt.fit(lambda p, x: gain * x @ p, np.zeros(2), DATA, mesh=mesh).estimate
+
+    first = fitted(1.0)
+    with compilations() as made:
+        close(fitted(1.0), first, 1e-12)
+    assert made == []
+    close(2 * fitted(2.0), first, 1e-9)
 
 
 def test_a_batch_that_the_caller_has_shared_out(x64):

@@ -185,6 +185,8 @@ class _Reader:
             self.met_rules = self.met_own_rules = True
             return self.value(eqn.params["call_jaxpr"])
         params = dict(eqn.params)
+        if eqn.primitive.name == "custom_vmap_call":
+            params["rule"] = _mapping_rule(params["rule"])
         inner = self._inner(params.pop("jaxpr")) if eqn.primitive.name == "jit" else None
         return inner, *((name, self.value(value)) for name, value in params.items())
 
@@ -218,6 +220,12 @@ class _Reader:
     def unique(self) -> Hashable:
         self.met_unique = True
         return object()
+
+
+def _mapping_rule(wrapper: Any) -> Any:
+    """JAX wraps a rule anew at each trace. The library's own read nothing that their calls lack."""
+    rule: Any = getattr(wrapper, "rule", None)
+    return rule.__code__ if getattr(rule, "__module__", "").startswith("jfilt.") else wrapper
 
 
 def _derivative_key(closed: Any, reader: _Reader) -> Hashable:
