@@ -14,7 +14,9 @@ PUBLISHED = {"shrinkage": SHRINKAGE, "ess_threshold": 1, "resampling": "residual
 def _algorithm_2(carry: tuple, datum: tuple) -> tuple:
     key, thetas, mean, cov = carry
     key, move_key, draw_key = jax.random.split(key, 3)
-    root = jnp.linalg.cholesky((1 - SHRINKAGE**2) * cov)
+    # Late in the data, rounding leaves the covariance without a Cholesky factor.
+    variances, axes = jnp.linalg.eigh((1 - SHRINKAGE**2) * cov)
+    root = axes * jnp.sqrt(jnp.maximum(variances, 0))
     noise = jax.random.normal(move_key, thetas.shape) @ root.T
     thetas = SHRINKAGE * thetas + (1 - SHRINKAGE) * mean + noise
     weights = jax.nn.softmax(-jax.vmap(logistic, (0, None))(thetas, datum) / TEMPERATURE)

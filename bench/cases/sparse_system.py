@@ -17,7 +17,7 @@ DEFAULTS = "pipg, defaults"
 
 def _one_pass(algo: jfilt.Algorithm, **prior: float) -> Callable:
     def solve(problem):
-        state, _ = jfilt.run(algo, algo.init(jnp.zeros(50), **prior), problem.data)
+        state, _ = jfilt.run(algo, algo.init(jnp.zeros(50), **prior), problem.data, verify=False)
         return state.estimate, getattr(state, "std", None)
 
     return solve

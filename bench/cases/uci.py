@@ -58,7 +58,8 @@ def cross_validate(method: str, name: str, count: int = PARTICLES) -> float:
         key = [jax.random.key(index)] if "PFSO" in method else []
         start = algo.init(*key, np.zeros(test[0].shape[1], np.float32))
         # An order of its own, or nine folds would begin with the same rows and share their luck.
-        state, _ = jfilt.run(algo, start, training, shuffle=jax.random.key(10 + index))
+        order = jax.random.key(10 + index)
+        state, _ = jfilt.run(algo, start, training, shuffle=order, verify=False)
         errors.append(error_rate(state.estimate, test))
     return float(np.mean(errors))
 

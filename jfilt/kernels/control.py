@@ -54,5 +54,7 @@ def all_finite(tree: object) -> Array:
     finite = jnp.array(True)
     for leaf in jax.tree.leaves(tree):
         if jnp.issubdtype(leaf.dtype, jnp.inexact):
-            finite &= all_of(jnp.isfinite(leaf))
+            # On a CPU, a long sum of floats is several times faster than one of flags.
+            is_long = leaf.size > 10_000
+            finite &= jnp.sum(leaf * 0) == 0 if is_long else all_of(jnp.isfinite(leaf))
     return finite
