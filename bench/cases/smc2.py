@@ -8,7 +8,7 @@ import jfilt
 from bench import particles_peer, volatility
 from bench.harness import race, table, verdict
 
-INNER, MOVES, SEEDS = 100, 2, 3
+INNER, MOVES, SEEDS = 100, 2, 10
 
 
 def _method(count: int, **options) -> jfilt.Algorithm:
