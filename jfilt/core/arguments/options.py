@@ -50,8 +50,8 @@ def as_nonnegative(value: Any, name: str) -> Scalar:
     return as_scalar(value, name, lambda v: v >= 0, "finite and not negative")
 
 
-def as_fraction(value: Any, name: str) -> Scalar:
-    return as_scalar(value, name, lambda v: (v >= 0) & (v <= 1), "a fraction in [0, 1]")
+def as_fraction(value: Any, name: str, expected: str = "in [0, 1]") -> Scalar:
+    return as_scalar(value, name, lambda v: (v >= 0) & (v <= 1), expected)
 
 
 def as_forgetting(value: Any) -> Scalar:

@@ -167,7 +167,7 @@ class Resampler:
     def __init__(self, ess_threshold: Scalar, resampling: str) -> None:
         check_choice(resampling, "resampling", tuple(SCHEMES))
         self.scheme = SCHEMES[resampling]
-        self.threshold = as_fraction(ess_threshold, "ess_threshold")
+        self.threshold = as_fraction(ess_threshold, "ess_threshold", "a fraction in [0, 1]")
 
     def is_due(self, ess: Array, count: int) -> Array:
         threshold = jnp.asarray(self.threshold, ess.dtype)
