@@ -49,10 +49,8 @@ def rp_pfso(
     >>> print(f"{state.estimate:.1f}")
     1.0
     """
-    shrinkage, size = (
-        as_fraction(shrinkage, "shrinkage"),
-        as_nonnegative(perturbation, "perturbation"),
-    )
+    shrinkage = as_fraction(shrinkage, "shrinkage")
+    size = as_nonnegative(perturbation, "perturbation")
 
     def renew(key: Array, cloud: Renewal) -> PyTree:
         propose_key, accept_key, smooth_key = fused_split(key, 3)
